@@ -1,0 +1,1 @@
+"""Versioned messages, and the ZeroMQ mesh that carries them between adjacent areas."""

@@ -1,0 +1,3 @@
+from gridhorizon.cli import main
+
+main()

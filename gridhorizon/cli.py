@@ -1,0 +1,82 @@
+"""The `gridhorizon` command: finds the subcommand, runs it, and turns errors into exit statuses."""
+
+import os
+import pkgutil
+import signal
+import sys
+from importlib import import_module
+from types import FrameType
+from typing import Annotated, NoReturn
+
+import typer
+
+from gridhorizon import commands
+from gridhorizon.errors import RunError
+from topology.errors import InputError
+
+COMMANDS = tuple(m.name for m in pkgutil.iter_modules(commands.__path__) if m.name != "options")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"gridhorizon {version('gridhorizon')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Distributed state estimation for power grids, from PMU streams, with no coordinator.
+
+    Start with `gridhorizon demo`. Exit status: 0 done, 2 bad input or usage, 1 failed while running.
+    """
+
+
+def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    """Each module of `gridhorizon.commands` offers `command`: a function, or a Typer with subcommands."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(_root)
+    for name in names:
+        command = import_module(f"gridhorizon.commands.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    # A message may quote the user's file, which must not be able to drive the terminal.
+    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(message))
+    print(f"error: {text}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _unwind(number: int, _frame: FrameType | None) -> NoReturn:
+    sys.exit(128 + number)
+
+
+def main() -> None:
+    # The matrices are small and the areas share cores, so BLAS threads only get in each other's way.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    signal.signal(signal.SIGTERM, _unwind)
+    asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
+    try:
+        build_app(asked or COMMANDS)(prog_name="gridhorizon")
+    except InputError as error:
+        _fail(error, 2)
+    except RunError as error:
+        _fail(error, error.status)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 1)

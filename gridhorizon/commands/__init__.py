@@ -1,0 +1,1 @@
+"""One module for each subcommand. Heavy imports wait inside the functions, so that help is quick."""

@@ -1,0 +1,9 @@
+"""The error for a job that had good input and still failed."""
+
+
+class RunError(RuntimeError):
+    """A failure while running. `status` is the command's exit status."""
+
+    def __init__(self, message: str, status: int = 1) -> None:
+        super().__init__(message)
+        self.status = status

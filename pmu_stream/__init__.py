@@ -1,0 +1,1 @@
+"""Measurements in motion: IEEE C37.118, recordings, simulation and replay."""

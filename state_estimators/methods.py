@@ -1,0 +1,33 @@
+"""The table of methods. Each is imported only when it is asked for."""
+
+from dataclasses import dataclass
+from importlib import import_module
+
+from state_estimators.protocol import AreaModel, Estimator, EstimatorFactory, Options
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    build: EstimatorFactory
+    distributed: bool = False  # one estimator an area; otherwise one for the whole grid
+    needs_local_observability: bool = False  # each area from its own PMUs, given its neighbours' buses
+
+
+def _lazy(module: str, name: str) -> EstimatorFactory:
+    def build(model: AreaModel, options: Options) -> Estimator:
+        factory: EstimatorFactory = getattr(import_module(f"state_estimators.{module}"), name)
+        return factory(model, options)
+
+    return build
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("fused", _lazy("fused", "Fused"), distributed=True),
+        Method("mpmhe", _lazy("partitioned", "Mpmhe"), distributed=True, needs_local_observability=True),
+        Method("pmhe", _lazy("partitioned", "Pmhe"), distributed=True, needs_local_observability=True),
+        Method("wls", _lazy("wls", "Wls")),
+    )
+}

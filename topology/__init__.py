@@ -1,0 +1,1 @@
+"""The grid and what is measured on it."""

@@ -1,0 +1,134 @@
+"""The network model: buses, π branches and generators, in per unit on the system base."""
+
+from collections import Counter
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+
+class BusKind(IntEnum):
+    LOAD = 1
+    GENERATOR = 2
+    REFERENCE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    """The energised buses, in case-file order. Other tables point at them by position."""
+
+    number: Ints
+    kind: Ints
+    load: Complexes
+    shunt: Complexes  # admittance to ground
+    voltage: Complexes  # the case's own solution or starting point
+    base_kv: Floats  # line to line; 0 where the case gives none
+    area: Ints  # the case's own area number
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """π sections behind an ideal transformer at the from end, in case-file order."""
+
+    ends: Ints  # (branches, 2): positions of the from bus and the to bus
+    impedance: Complexes  # in series, never zero
+    charging: Complexes  # the shunt admittance of the whole π section, half at each end
+    tap: Complexes  # ratio and phase shift; 1 for a line
+    end_shunt: Complexes  # (branches, 2): further admittance at each bus that opens with the branch
+    in_service: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """The generators in service."""
+
+    bus: Ints
+    power: Complexes
+    setpoint: Floats  # voltage magnitude
+
+
+Table = TypeVar("Table", Buses, Branches, Generators)
+
+
+def take_rows(table: Table, rows: Ints | Bools, **replaced: Ints) -> Table:
+    """These rows of a table, with some columns given anew."""
+    return type(table)(**{f.name: getattr(table, f.name)[rows] for f in fields(table)} | replaced)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    generators: Generators
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.buses.number)
+
+    @cached_property
+    def position(self) -> dict[int, int]:
+        """Each bus number's position in the bus table."""
+        return {number: row for row, number in enumerate(self.buses.number.tolist())}
+
+    @cached_property
+    def end_names(self) -> list[tuple[str, str]]:
+        """Each branch as seen from its from end and from its to end: ("49-54#2", "54-49#2")."""
+        circuits: Counter[tuple[int, int]] = Counter()
+        names = []
+        for a, b in self.buses.number[self.branches.ends].tolist():
+            pair = (min(a, b), max(a, b))
+            circuits[pair] += 1
+            suffix = f"#{circuits[pair]}" if circuits[pair] > 1 else ""
+            names.append((f"{a}-{b}{suffix}", f"{b}-{a}{suffix}"))
+        return names
+
+    @cached_property
+    def branch_end(self) -> dict[str, tuple[int, int]]:
+        """The branch and the end (0 from, 1 to) that a name such as "54-49#2" stands for."""
+        return {
+            name: (branch, end) for branch, pair in enumerate(self.end_names) for end, name in enumerate(pair)
+        }
+
+    @cached_property
+    def admittance(self) -> Complexes:
+        """(branches, 2, 2): the currents into a closed branch at its two ends, from their voltages."""
+        branches = self.branches
+        series = 1 / branches.impedance
+        driving = series + branches.charging / 2
+        blocks = np.empty((len(series), 2, 2), complex)
+        blocks[:, 0, 0] = driving / np.abs(branches.tap) ** 2 + branches.end_shunt[:, 0]
+        blocks[:, 0, 1] = -series / branches.tap.conj()
+        blocks[:, 1, 0] = -series / branches.tap
+        blocks[:, 1, 1] = driving + branches.end_shunt[:, 1]
+        return blocks
+
+    def bus_admittance(self) -> sp.csr_array:
+        """Y, with the branches in service and the bus shunts."""
+        closed = self.branches.in_service
+        ends = self.branches.ends[closed]
+        rows, columns = np.repeat(ends, 2, axis=1).ravel(), np.tile(ends, 2).ravel()
+        shape = (self.bus_count, self.bus_count)
+        branches = sp.coo_array((self.admittance[closed].ravel(), (rows, columns)), shape=shape)
+        return sp.csr_array(branches + sp.diags_array(self.buses.shunt))
+
+    def part(self, buses: Ints, branches: Ints | Bools) -> "Grid":
+        """These buses in this order, and these branches between them."""
+        moved = np.full(self.bus_count, -1)
+        moved[buses] = np.arange(len(buses))
+        generator_bus = moved[self.generators.bus]
+        return Grid(
+            self.base_mva,
+            take_rows(self.buses, buses),
+            take_rows(self.branches, branches, ends=moved[self.branches.ends[branches]]),
+            take_rows(self.generators, generator_bus >= 0, bus=generator_bus[generator_bus >= 0]),
+        )
