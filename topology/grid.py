@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, fields
 from enum import IntEnum
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,7 +61,9 @@ Table = TypeVar("Table", Buses, Branches, Generators)
 
 def take_rows(table: Table, rows: Ints | Bools, **replaced: Ints) -> Table:
     """These rows of a table, with some columns given anew."""
-    return type(table)(**{f.name: getattr(table, f.name)[rows] for f in fields(table)} | replaced)
+    columns: dict[str, Any] = {f.name: getattr(table, f.name)[rows] for f in fields(table)}
+    columns.update(replaced)
+    return type(table)(**columns)
 
 
 @dataclass(frozen=True, eq=False)
