@@ -1,0 +1,36 @@
+"""Samples to a recording: per unit and degrees, one row a frame."""
+
+from collections.abc import Sequence
+from typing import TextIO
+
+import numpy as np
+
+from pmu_stream.sample import Sample
+from topology.system import Pmu
+
+
+class RecordingWriter:
+    """Writes samples that hold just these PMUs' channels. `header=False` continues an existing file."""
+
+    def __init__(self, file: TextIO, pmus: Sequence[Pmu], header: bool = True) -> None:
+        self._file = file
+        channels = [channel.name for pmu in pmus for channel in pmu.channels]
+        self.columns = [
+            "time",
+            *(f"{name}.{part}" for name in channels for part in ("mag", "ang")),
+            *(f"F{pmu.bus}" for pmu in pmus),
+        ]
+        self._values = np.empty(len(self.columns))
+        self._row = ",".join(["%.6f"] * len(self._values))
+        self._first_hertz = 1 + 2 * len(channels)
+        if header:
+            file.write(",".join(self.columns) + "\n")
+
+    def write(self, sample: Sample) -> None:
+        values, split = self._values, self._first_hertz
+        values[0] = sample.time
+        values[1:split:2] = np.abs(sample.phasors)
+        values[2:split:2] = np.angle(sample.phasors, deg=True)
+        values[split:] = sample.hertz
+        row = self._row % tuple(values.tolist())
+        self._file.write(row.replace("nan", "") + "\n")

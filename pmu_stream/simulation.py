@@ -1,0 +1,168 @@
+"""Synthetic PMU frames with their truth, from a grid that can be disturbed while it runs."""
+
+import math
+import threading
+from typing import get_args
+
+import numpy as np
+
+from pmu_stream.sample import Sample, frame_number
+from pmu_stream.scenarios import SCENARIOS, Noise
+from pmu_stream.simulated_grid import SimulatedGrid, islands
+from topology.errors import InputError, suggestion
+from topology.grid import Complexes, Floats
+from topology.system import System
+
+SIGMA_HZ = 0.001
+OUTLIER_SHARE = 0.03
+OUTLIER_SIGMAS = 10
+CORRUPTION_PU = 0.4
+# A free random walk leaves every plausible voltage within the hour. This pull holds it near
+# 0.07 pu, and changes the variance of a frame's move by 5 parts in 100,000.
+WALK_PULL = 1e-4
+
+
+class Simulator:
+    """An endless iterator of (sample, true bus voltages), from the first frame at or near `start`.
+
+    One thread iterates. Any thread may disturb it; a disturbance shows from the next frame on.
+    A disturbance that cannot be made raises InputError and changes nothing.
+    """
+
+    def __init__(
+        self, system: System, scenario: str, *, seed: int, start: float, noise: Noise | None = None
+    ) -> None:
+        if scenario not in SCENARIOS:
+            raise InputError("--scenario", f"there is no '{scenario}'", suggestion(scenario, SCENARIOS))
+        if noise is not None and noise not in get_args(Noise):
+            raise InputError("--noise", f"there is no '{noise}'", suggestion(noise, get_args(Noise)))
+        if system.spec.bundle is not None:
+            cause = f"this bundle holds only area {system.spec.bundle}, so it has no power flow"
+            raise InputError(system.path, cause, "Simulate with the full system file.")
+        self._system = system
+        self._scenario = SCENARIOS[scenario]
+        self._heavy = (noise or self._scenario.noise) == "heavy"
+        # Apart, so that one seed gives the same truth whatever the noise and the PMUs.
+        self._walk_random, self._noise_random = np.random.default_rng(seed).spawn(2)
+        self._first_frame = frame_number(start, system.rate)
+        self._frames_made = 0
+
+        grid, channels = system.grid, system.channels
+        self._sigma = system.sigma(channels)
+        self._is_voltage = np.array([channel.is_voltage for channel in channels], bool)
+        self._currents = np.flatnonzero(~self._is_voltage)
+        self._current_branch = np.array(
+            [grid.branch_end[channels[row].branch_end][0] for row in self._currents], np.int64
+        )
+        self._channel_row = {channel.name: row for row, channel in enumerate(channels)}
+        self._pmu_buses = np.array([grid.position[pmu.bus] for pmu in system.pmus], np.int64)
+
+        # Disturbances replace these two whole, so making a frame takes no lock and never waits.
+        self._grid = self._solve_intact()
+        self._corrupted: frozenset[str] = frozenset()
+        self._disturbing = threading.Lock()
+        self._walked = np.zeros(grid.bus_count, complex)
+        self._last_voltage = self._grid.voltage(-1 / system.rate, self._walked)[self._pmu_buses]
+
+    def __iter__(self) -> "Simulator":
+        return self
+
+    def __next__(self) -> tuple[Sample, Complexes]:
+        system, grid, frame = self._system, self._grid, self._frames_made
+        self._frames_made += 1
+        if self._scenario.walk_pu:
+            move = self._walk_random.normal(0, self._scenario.walk_pu, 2 * len(self._walked))
+            self._walked = (1 - WALK_PULL) * self._walked + move.view(complex)
+        truth = grid.voltage(frame / system.rate, self._walked)
+
+        phasors = system.h @ truth
+        phasors[self._currents[~grid.closed[self._current_branch]]] = 0
+        for name in self._corrupted:
+            row = self._channel_row[name]
+            phasors[row] += CORRUPTION_PU * max(1, abs(phasors[row])) * np.exp(1j * np.angle(phasors[row]))
+        time = (self._first_frame + frame) / system.rate
+        return Sample(time, phasors + self._noise(), self._hertz(truth)), truth
+
+    @property
+    def corrupted(self) -> tuple[str, ...]:
+        """The channels that read wrong."""
+        return tuple(sorted(self._corrupted, key=self._channel_row.__getitem__))
+
+    @property
+    def tripped(self) -> tuple[str, ...]:
+        """The lines that `trip` has opened, each named from its from end."""
+        grid = self._system.grid
+        opened = np.flatnonzero(grid.branches.in_service & ~self._grid.closed)
+        return tuple(grid.end_names[branch][0] for branch in opened)
+
+    def corrupt(self, channel: str) -> None:
+        """Make a channel such as "V3" read high: by 40 %, and by no less than 0.4 pu."""
+        with self._disturbing:
+            self._corrupted |= {self._known_channel(channel)}
+
+    def restore(self, channel: str) -> None:
+        with self._disturbing:
+            self._corrupted -= {self._known_channel(channel)}
+
+    def trip(self, line: str) -> None:
+        """Open a branch such as "49-54#2" at both ends. No breaker reports it."""
+        self._switch(line, close=False)
+
+    def reclose(self, line: str) -> None:
+        self._switch(line, close=True)
+
+    def _solve_intact(self) -> SimulatedGrid:
+        system = self._system
+        try:
+            return SimulatedGrid(system, self._scenario, system.grid.branches.in_service)
+        except InputError as error:
+            raise InputError(system.path, f"cannot simulate: {error.cause}", error.cure) from None
+
+    def _known_channel(self, channel: str) -> str:
+        if channel not in self._channel_row:
+            cure = suggestion(channel, self._channel_row)
+            raise InputError(f"channel {channel}", "no PMU measures it", cure)
+        return channel
+
+    def _switch(self, line: str, *, close: bool) -> None:
+        grid, place = self._system.grid, f"line {line}"
+        if line not in grid.branch_end:
+            raise InputError(place, "the grid has no such branch", suggestion(line, grid.branch_end))
+        branch, _ = grid.branch_end[line]
+        if close and not grid.branches.in_service[branch]:
+            raise InputError(place, "the case has it out of service", "Reclose a line that was tripped.")
+        with self._disturbing:
+            closed = self._grid.closed.copy()
+            if closed[branch] == close:
+                return
+            closed[branch] = close
+            if islands(grid, closed).max() > islands(grid, self._grid.closed).max():
+                raise InputError(place, "opening it would split the grid", "Choose another line.")
+            try:
+                self._grid = SimulatedGrid(self._system, self._scenario, closed)
+            except InputError:
+                cause = f"the grid has no power flow with it {'closed' if close else 'open'}"
+                raise InputError(place, cause, "Choose another line.") from None
+
+    def _noise(self) -> Complexes:
+        random = self._noise_random
+        parts = random.normal(size=(len(self._sigma), 2))
+        if self._heavy:
+            wild = np.where(self._is_voltage[:, None], parts, random.uniform(-1, 1, parts.shape))
+            parts = np.where(random.random(parts.shape) < OUTLIER_SHARE, OUTLIER_SIGMAS * wild, parts)
+        return self._sigma * parts.view(complex)[:, 0]
+
+    def _hertz(self, truth: Complexes) -> Floats:
+        """What a PMU reports: how fast its own bus's angle moved since the last frame."""
+        voltage = truth[self._pmu_buses]
+        turns = np.angle(voltage * self._last_voltage.conj()) / math.tau
+        self._last_voltage = voltage
+        noise = self._noise_random.normal(0, SIGMA_HZ, len(voltage))
+        return self._system.frequency + turns * self._system.rate + noise
+
+
+def simulate(
+    system: System, scenario: str, *, seed: int, start: float, noise: Noise | None = None
+) -> Simulator:
+    """Endless (sample, true bus voltages). Noise is Gaussian unless asked for, or the scenario is `demo`."""
+    return Simulator(system, scenario, seed=seed, start=start, noise=noise)
