@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.int64]
@@ -66,12 +67,19 @@ def take_rows(table: Table, rows: Ints | Bools, **replaced: Ints) -> Table:
     return type(table)(**columns)
 
 
+def components(count: int, links: Ints) -> Ints:
+    """Labels from 0 for the connected parts of a graph whose edges are the rows of `links`."""
+    graph = sp.csr_array((np.ones(len(links), bool), (links[:, 0], links[:, 1])), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     base_mva: float
     buses: Buses
     branches: Branches
     generators: Generators
+    isolated: frozenset[int] = frozenset()  # numbers of the case's dead buses, which are in no table
 
     @property
     def bus_count(self) -> int:
@@ -122,6 +130,10 @@ class Grid:
         shape = (self.bus_count, self.bus_count)
         branches = sp.coo_array((self.admittance[closed].ravel(), (rows, columns)), shape=shape)
         return sp.csr_array(branches + sp.diags_array(self.buses.shunt))
+
+    def islands(self) -> Ints:
+        """For each bus, a label that it shares with the buses that closed branches join it to."""
+        return components(self.bus_count, self.branches.ends[self.branches.in_service])
 
     def part(self, buses: Ints, branches: Ints | Bools) -> "Grid":
         """These buses in this order, and these branches between them."""

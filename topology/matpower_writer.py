@@ -1,0 +1,55 @@
+"""A `Grid` as the text of a MATPOWER case."""
+
+import numpy as np
+
+from topology.formats.assembly import fed_buses
+from topology.grid import BusKind, Floats, Grid, Ints
+
+_NO_LIMIT = 9999
+
+
+def matpower_text(grid: Grid) -> str:
+    """Text that reads back to the same buses, admittances and circuit numbers."""
+    buses, branches, generators, base = grid.buses, grid.branches, grid.generators, grid.base_mva
+    load, shunt, power = buses.load * base, buses.shunt * base, generators.power * base
+    ends, impedance, tap = buses.number[branches.ends], branches.impedance, branches.tap
+    # MATPOWER's branch has no conductance to ground and no shunts of its own.
+    seen_from_ends = np.column_stack([np.abs(tap) ** -2, np.ones(len(tap))])
+    end_shunt = branches.end_shunt + branches.charging.real[:, None] / 2 * seen_from_ends
+    tables = {
+        "bus": _columns(
+            *(buses.number, _kinds(grid), load.real, load.imag, shunt.real, shunt.imag, buses.area),
+            *(np.abs(buses.voltage), np.angle(buses.voltage, deg=True), buses.base_kv, 1, 1.1, 0.9),
+        ),
+        "gen": _columns(
+            *(buses.number[generators.bus], power.real, power.imag, _NO_LIMIT, -_NO_LIMIT),
+            *(generators.setpoint, base, 1, _NO_LIMIT, -_NO_LIMIT),
+        ),
+        "branch": _columns(
+            *(ends[:, 0], ends[:, 1], impedance.real, impedance.imag, branches.charging.imag, 0, 0, 0),
+            *(np.where(tap == 1, 0, np.abs(tap)), np.angle(tap, deg=True), branches.in_service, -360, 360),
+        ),
+    }
+    if end_shunt.any():
+        tables["branch_shunt"] = np.ascontiguousarray(end_shunt).view(float)
+    lines = ["function mpc = grid", "mpc.version = '2';", f"mpc.baseMVA = {_number(float(base))};"]
+    for name, table in tables.items():
+        rows = ("\t" + "\t".join(map(_number, row)) + ";" for row in table.tolist())
+        lines += [f"mpc.{name} = [", *rows, "];"]
+    return "\n".join(lines) + "\n"
+
+
+def _kinds(grid: Grid) -> Ints:
+    """A piece cut from a larger grid needs a reference bus in each island, or it would be read as dead."""
+    unfed = np.flatnonzero(~fed_buses(grid))
+    kinds = grid.buses.kind.copy()
+    kinds[unfed[np.unique(grid.islands()[unfed], return_index=True)[1]]] = BusKind.REFERENCE
+    return kinds
+
+
+def _columns(*columns: np.ndarray | float) -> Floats:
+    return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
+
+
+def _number(value: float) -> str:
+    return repr(value + 0.0).removesuffix(".0")  # adding zero turns −0 into 0

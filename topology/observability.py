@@ -1,0 +1,103 @@
+"""Which bus voltages the measurements determine, from the structure of the grid alone.
+
+A measured current ties the voltages at the two ends of its branch, so the buses fall into groups
+with one unknown each, and a voltage channel anywhere in a group settles it. A zero injection is one
+more equation among the groups around its bus. A maximum matching of those equations to the unsettled
+groups shows which of them stay free (the Dulmage-Mendelsohn decomposition). Line charging could
+settle a group in theory, but far too weakly to count.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+
+from topology.channels import Channel
+from topology.errors import InputError, listing
+from topology.grid import Bools, Grid, Ints, components
+from topology.system import WHOLE_GRID, Area, System
+
+_NO_BUSES: Ints = np.zeros(0, np.int64)
+
+
+def observable_buses(
+    grid: Grid, channels: Sequence[Channel], *, given: Ints = _NO_BUSES, zero_injection: Ints = _NO_BUSES
+) -> Bools:
+    """For each bus, whether the channels determine it. `given` and `zero_injection` are positions."""
+    measured = [grid.position[channel.bus] for channel in channels if channel.is_voltage]
+    anchors = np.r_[np.array(measured, np.int64), given]
+    branches = np.array([grid.branch_end[c.branch_end][0] for c in channels if not c.is_voltage], np.int64)
+    links = grid.branches.ends[branches[grid.branches.in_service[branches]]]
+    group = components(grid.bus_count, links)
+    settled = np.isin(group, group[anchors])
+    if settled.all() or not len(zero_injection):
+        return settled
+
+    closed = grid.branches.ends[grid.branches.in_service]
+    terms = np.r_[closed, closed[:, ::-1], np.column_stack([zero_injection, zero_injection])]
+    terms = terms[np.isin(terms[:, 0], zero_injection)]  # (the equation's bus, a bus in it)
+    # Currents and zero injections give only differences of voltage: a chain of them needs an anchor,
+    # and an equation within one group says nothing new.
+    chain = components(grid.bus_count, np.r_[links, terms])
+    spanning = terms[group[terms[:, 0]] != group[terms[:, 1]], 0]
+    terms = terms[np.isin(terms[:, 0], spanning) & ~settled[terms[:, 1]]]
+    free = _free_unknowns(terms[:, 0], group[terms[:, 1]], grid.bus_count)
+    return settled | (~free[group] & np.isin(chain, chain[anchors]))
+
+
+def _free_unknowns(equation: Ints, unknown: Ints, count: int) -> Bools:
+    """The unknowns that some maximum matching leaves without an equation."""
+    pattern = sp.csr_array((np.ones(len(equation), bool), _indices(equation, unknown)), shape=(count, count))
+    solved_by = maximum_bipartite_matching(pattern, perm_type="column")[equation]
+    unmatched = np.setdiff1d(np.arange(count), solved_by)
+    # Freedom spreads from an unknown to those that its equations were to solve. Node `count` is the start.
+    tails = np.r_[unknown[solved_by >= 0], np.full(len(unmatched), count)]
+    heads = np.r_[solved_by[solved_by >= 0], unmatched]
+    spread = sp.csr_array((np.ones(len(tails), bool), _indices(tails, heads)), shape=(count + 1, count + 1))
+    return np.isin(np.arange(count), breadth_first_order(spread, count, return_predecessors=False))
+
+
+def _indices(rows: Ints, columns: Ints) -> tuple[np.ndarray, np.ndarray]:
+    # Older SciPy's graph routines take only 32-bit indices.
+    return rows.astype(np.int32), columns.astype(np.int32)
+
+
+def unobservable_buses(system: System, area: Area, *, locally: bool, zero_injection: bool = True) -> Ints:
+    """The numbers of the area's own buses that nothing determines. See `require_observable`."""
+    if locally:
+        given = np.arange(area.own_count, area.grid.bus_count)
+        seen = observable_buses(area.grid, area.channels, given=given)[: area.own_count]
+        return area.buses[~seen & _described(system)[area.bus_rows]]
+    # A bundle does not list the neighbours' PMUs, which may measure any bus at either end of a tie.
+    foreign, ends = ~_described(system), system.grid.branches.ends
+    given = np.union1d(np.flatnonzero(foreign), ends[foreign[ends].any(axis=1)])
+    listed = np.flatnonzero(np.isin(system.buses, system.spec.zero_injection if zero_injection else []))
+    seen = observable_buses(system.grid, system.channels, given=given, zero_injection=listed)
+    return area.buses[~seen[area.bus_rows]]
+
+
+def _described(system: System) -> Bools:
+    """The buses whose PMUs the system file lists."""
+    if system.spec.bundle is None:
+        return np.ones(system.grid.bus_count, bool)
+    return system.area_of_bus == system.area_names.index(system.spec.bundle)
+
+
+def require_observable(system: System, area: Area, *, locally: bool, zero_injection: bool = True) -> None:
+    """Raise InputError, naming the buses, unless all of the area's own buses are determined.
+
+    `locally`: by the area's own PMUs, given the far ends of its tie lines. Otherwise by all the PMUs
+    and, with `zero_injection`, the listed zero injections.
+    """
+    blind = unobservable_buses(system, area, locally=locally, zero_injection=zero_injection)
+    if not len(blind):
+        return
+    whole = area.name == WHOLE_GRID and area.own_count == system.grid.bus_count
+    subject = "the grid is not observable" if whole else f"area {area.name} is not observable"
+    buses = f"{'bus' if len(blind) == 1 else 'buses'} {listing(blind.tolist(), most=20)}"
+    cure = "Add a PMU at or next to each; `gridhorizon check` says where."
+    if not len(unobservable_buses(system, area, locally=False)):
+        subject += " from its own PMUs alone, as this method needs"
+        cure = "Add a PMU at or next to each, within its area, or use the method `fused`."
+    raise InputError(system.path, f"{subject}: nothing measures {buses}", cure)

@@ -1,0 +1,123 @@
+"""The AC power flow, by Newton's method. It gives simulations their true state."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from topology.errors import InputError
+from topology.grid import Bools, BusKind, Complexes, Floats, Grid
+
+_TOLERANCE_PU = 1e-9
+_MAX_ITERATIONS = 40
+# Newton's method also finds the low-voltage solutions, at which no grid runs.
+_COLLAPSED_PU = 0.3
+
+
+def solve_power_flow(grid: Grid) -> Complexes:
+    """The bus voltages. Each island's reference bus keeps the case's angle; reactive limits are ignored."""
+    generators, buses = grid.generators, grid.buses
+    injection = -buses.load.astype(complex)
+    np.add.at(injection, generators.bus, generators.power)
+    generating = np.isin(np.arange(grid.bus_count), generators.bus)
+    reference = _references(grid, generating)
+    regulated = reference | (generating & (buses.kind != BusKind.LOAD))
+    setpoint = np.abs(buses.voltage)
+    usable = generators.setpoint > 0
+    setpoint[generators.bus[usable]] = generators.setpoint[usable]
+
+    admittance = grid.bus_admittance()
+    worst = 0
+    for flat in (False, True):
+        magnitude = np.where(regulated, setpoint, 1 if flat else np.abs(buses.voltage))
+        angle = _dc_angles(grid, injection.real, reference) if flat else np.angle(buses.voltage)
+        with np.errstate(all="ignore"):
+            voltage, mismatch = _newton(admittance, injection, magnitude, angle, reference, regulated)
+        if not mismatch.any() and np.abs(voltage).min() > _COLLAPSED_PU:
+            return voltage
+        worst = int(mismatch.argmax() if mismatch.any() else np.abs(voltage).argmin())
+    cause = f"the power flow has no solution; it is furthest from one at bus {buses.number[worst]}"
+    raise InputError("the case", cause, "Check its loads and generation, or export a solved case.")
+
+
+def _references(grid: Grid, generating: Bools) -> Bools:
+    """The case's reference buses, and in an island without one, its largest generator."""
+    island = grid.islands()
+    output = np.bincount(grid.generators.bus, np.abs(grid.generators.power), grid.bus_count)
+    marked = grid.buses.kind == BusKind.REFERENCE
+    by_merit = np.lexsort((-output, ~marked, ~generating, island))
+    reference = marked & generating
+    reference[by_merit[np.unique(island[by_merit], return_index=True)[1]]] = True
+    return reference
+
+
+def _dc_angles(grid: Grid, power: Floats, reference: Bools) -> Floats:
+    """Angles of the lossless linear model: a start that knows of the transformers' phase shifts."""
+    closed = grid.branches.in_service
+    ends = grid.branches.ends[closed]
+    stiffness = 1 / np.abs(grid.branches.impedance[closed])
+    rows = np.repeat(np.arange(len(ends)), 2)
+    incidence = sp.csr_array(
+        (np.tile([1.0, -1.0], len(ends)), (rows, ends.ravel())), shape=(len(ends), grid.bus_count)
+    )
+    laplacian = sp.csr_array(incidence.T @ sp.diags_array(stiffness) @ incidence)
+    # The surplus of generation is the losses, which arise everywhere and not at the reference.
+    island, demand = grid.islands(), np.maximum(-power, 0)
+    losses = np.clip(np.bincount(island, power) / np.maximum(np.bincount(island, demand), 1e-9), 0, 0.1)
+    angle = np.where(reference, np.angle(grid.buses.voltage), 0)
+    shifted = incidence.T @ (stiffness * np.angle(grid.branches.tap[closed]))
+    known = power - losses[island] * demand + shifted - laplacian @ angle
+    free = np.flatnonzero(~reference)
+    if len(free):
+        angle[free] = splu(sp.csc_array(laplacian[free][:, free])).solve(known[free])
+    return angle
+
+
+def _newton(
+    admittance: sp.csr_array,
+    injection: Complexes,
+    magnitude: Floats,
+    angle: Floats,
+    reference: Bools,
+    regulated: Bools,
+) -> tuple[Complexes, Floats]:
+    """The voltages reached, and each bus's mismatch beyond the tolerance."""
+    count = len(angle)
+    unknown = np.flatnonzero(~np.r_[reference, regulated])  # among (angles, magnitudes), and among (P, Q)
+    # Round-off in the power of a bus grows with its admittances.
+    tolerance = np.tile(_TOLERANCE_PU + 1e-14 * abs(admittance).sum(axis=1), 2)[unknown]
+
+    def evaluate(state: Floats) -> tuple[Complexes, Floats]:
+        voltage = state[count:] * np.exp(1j * state[:count])
+        error = voltage * (admittance @ voltage).conj() - injection
+        return voltage, np.r_[error.real, error.imag][unknown]
+
+    state = np.r_[angle, magnitude]
+    voltage, error = evaluate(state)
+    for _ in range(_MAX_ITERATIONS):
+        if (np.abs(error) < tolerance).all():
+            break
+        try:
+            step = splu(sp.csc_array(_jacobian(admittance, voltage)[unknown][:, unknown])).solve(-error)
+        except RuntimeError:  # singular
+            break
+        for length in 0.5 ** np.arange(8):
+            trial = state.copy()
+            trial[unknown] += length * step
+            trial_voltage, trial_error = evaluate(trial)
+            if np.linalg.norm(trial_error) < np.linalg.norm(error):
+                state, voltage, error = trial, trial_voltage, trial_error
+                break
+        else:
+            break
+    excess = np.where(np.abs(error) < tolerance, 0, np.nan_to_num(np.abs(error), nan=np.inf))
+    return voltage, np.bincount(unknown % count, excess, count).astype(float)
+
+
+def _jacobian(admittance: sp.csr_array, voltage: Complexes) -> sp.csr_array:
+    """∂(P, Q)/∂(angle, magnitude) of S = V conj(Y V)."""
+    own = sp.diags_array(voltage * (admittance @ voltage).conj())
+    mutual = sp.diags_array(voltage) @ admittance.conj() @ sp.diags_array(voltage.conj())
+    by_angle = 1j * (own - mutual)
+    by_magnitude = (own + mutual) @ sp.diags_array(1 / np.abs(voltage))
+    blocks = [[by_angle.real, by_magnitude.real], [by_angle.imag, by_magnitude.imag]]
+    return sp.block_array(blocks, format="csr")
