@@ -1,0 +1,206 @@
+"""What areas tell their neighbours and their viewers, and how it becomes bytes and back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError
+
+from coordinator_free_net.arrays import (
+    Floats,
+    pack,
+    pack_symmetric,
+    unpack,
+    unpack_floats,
+    unpack_semidefinite,
+)
+from coordinator_free_net.errors import MessageError as MessageError
+from coordinator_free_net.wire import MAX_MESSAGE_BYTES, VERSION, BoundaryWire, EstimateWire, StatusWire
+
+_ESTIMATE_COLUMNS = ("vm_pu", "va_deg", "vm_std", "va_std_deg")
+_WORST_QUALITY = 2
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What two neighbours must agree on before they use each other's numbers."""
+
+    method: str
+    rate: int
+    boundary: str  # digest of the tie-line model
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryMessage:
+    sender: str
+    receiver: str
+    frame: int
+    terms: Terms
+    vectors: Floats  # (blocks, size)
+    matrices: Floats  # (blocks, size, size), symmetric and positive semidefinite
+    notes: Floats  # flat
+
+
+@dataclass(frozen=True)
+class EventNote:
+    time: float
+    kind: str
+    subject: str
+    detail: str
+
+
+@dataclass(frozen=True, eq=False)
+class EstimateMessage:
+    sender: str
+    time: float
+    buses: NDArray[np.int64]
+    vm_pu: Floats
+    va_deg: Floats
+    vm_std: Floats
+    va_std_deg: Floats
+    quality: NDArray[np.uint8]
+    open_branches: tuple[str, ...]
+    events: tuple[EventNote, ...]
+
+
+@dataclass(frozen=True)
+class StatusMessage:
+    sender: str
+    method: str
+    frame_time: float | None
+    frames: int
+    frames_per_s: float
+    latency_ms: float
+    deadline_misses: int
+    source_connected: bool
+    neighbours: dict[str, str]  # heard, silent, mismatch or set_aside
+    degraded_buses: int
+    recent_events: tuple[EventNote, ...]
+
+
+Message = BoundaryMessage | EstimateMessage | StatusMessage
+
+
+def encode(message: Message) -> bytes:
+    """Raises `MessageError` for what the format cannot hold. All else is judged on arrival."""
+    if isinstance(message, BoundaryMessage):
+        fields = _boundary_fields(message)
+    elif isinstance(message, EstimateMessage):
+        fields = _estimate_fields(message)
+    else:
+        fields = {"kind": "status", **vars(message), "recent_events": _event_rows(message.recent_events)}
+    # A packer is made for each message, and its default buffer is large enough to be slow to get.
+    raw = msgpack.packb({"version": VERSION, **fields}, default=np.generic.item, buf_size=2**14)
+    _check_size(raw)
+    return raw
+
+
+def decode(raw: bytes) -> Message:
+    """Raises `MessageError`, and nothing else, whatever the bytes are."""
+    _check_size(raw)
+    try:
+        fields = msgpack.unpackb(raw, use_list=False, max_array_len=2**16, max_map_len=2**12)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        raise MessageError("malformed", "the message is not msgpack") from None
+    if not isinstance(fields, dict) or type(version := fields.get("version")) is not int:
+        raise MessageError("malformed", "the message has no version")
+    if version != VERSION:
+        raise MessageError("version", f"message version differs: {version} there, {VERSION} here")
+    kind = fields.get("kind")
+    if not isinstance(kind, str) or kind not in _READERS:
+        raise MessageError("malformed", "the message is of no known kind")
+    try:
+        return _READERS[kind](fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        reason = "non_finite" if first["type"] == "finite_number" else "malformed"
+        raise MessageError(reason, f"{first['loc'][0]}: {first['msg']}") from None
+
+
+def _check_size(raw: bytes) -> None:
+    if len(raw) > MAX_MESSAGE_BYTES:
+        raise MessageError("oversized", f"the message has {len(raw)} bytes, more than {MAX_MESSAGE_BYTES}")
+
+
+def _boundary_fields(message: BoundaryMessage) -> dict[str, Any]:
+    vectors, matrices = message.vectors, message.matrices
+    blocks, size = vectors.shape if vectors.ndim == 2 else (0, 0)
+    if matrices.shape != (blocks, size, size) and (vectors.size or matrices.size):
+        raise MessageError("shape", f"vectors {vectors.shape} and matrices {matrices.shape} do not match")
+    return {
+        "kind": "boundary",
+        "sender": message.sender,
+        "receiver": message.receiver,
+        "frame": message.frame,
+        **vars(message.terms),
+        "blocks": blocks,
+        "size": size,
+        "vectors": pack(vectors),
+        "matrices": pack_symmetric(matrices),
+        "notes": pack(message.notes),
+    }
+
+
+def _read_boundary(fields: dict[str, Any]) -> BoundaryMessage:
+    wire = BoundaryWire.model_validate(fields)
+    return BoundaryMessage(
+        wire.sender,
+        wire.receiver,
+        wire.frame,
+        Terms(wire.method, wire.rate, wire.boundary),
+        unpack_floats(wire.vectors, wire.blocks * wire.size).reshape(wire.blocks, wire.size),
+        unpack_semidefinite(wire.matrices, wire.blocks, wire.size),
+        unpack_floats(wire.notes, len(wire.notes) // 8),
+    )
+
+
+def _estimate_fields(message: EstimateMessage) -> dict[str, Any]:
+    return {
+        "kind": "estimate",
+        "sender": message.sender,
+        "time": message.time,
+        "buses": pack(message.buses, "<i8"),
+        **{column: pack(getattr(message, column)) for column in _ESTIMATE_COLUMNS},
+        "quality": pack(message.quality, "u1"),
+        "open_branches": message.open_branches,
+        "events": _event_rows(message.events),
+    }
+
+
+def _read_estimate(fields: dict[str, Any]) -> EstimateMessage:
+    wire = EstimateWire.model_validate(fields)
+    count = len(wire.quality)
+    columns = {column: unpack_floats(getattr(wire, column), count) for column in _ESTIMATE_COLUMNS}
+    quality = unpack(wire.quality, count, "u1")
+    negative = any(columns[column].min(initial=0) < 0 for column in ("vm_pu", "vm_std", "va_std_deg"))
+    if negative or quality.max(initial=0) > _WORST_QUALITY:
+        raise MessageError("magnitude", "a magnitude or deviation is negative, or a quality is unknown")
+    return EstimateMessage(
+        sender=wire.sender,
+        time=wire.time,
+        buses=unpack(wire.buses, count, "<i8"),
+        quality=quality,
+        open_branches=wire.open_branches,
+        events=tuple(EventNote(*row) for row in wire.events),
+        **columns,
+    )
+
+
+def _read_status(fields: dict[str, Any]) -> StatusMessage:
+    checked = dict(StatusWire.model_validate(fields))
+    checked["recent_events"] = tuple(EventNote(*row) for row in checked["recent_events"])
+    return StatusMessage(**checked)
+
+
+def _event_rows(events: tuple[EventNote, ...]) -> list[tuple[float, str, str, str]]:
+    return [(event.time, event.kind, event.subject, event.detail) for event in events]
+
+
+_READERS: dict[str, Callable[[dict[str, Any]], Message]] = {
+    "boundary": _read_boundary,
+    "estimate": _read_estimate,
+    "status": _read_status,
+}
