@@ -124,6 +124,8 @@ class EventKind(StrEnum):
     NEIGHBOUR_SET_ASIDE = "neighbour_set_aside"
     NEIGHBOUR_MISMATCH = "neighbour_mismatch"
     TIME_JUMP = "time_jump"
+    ESTIMATOR_RESTARTED = "estimator_restarted"
+    CHECKPOINT_SET_ASIDE = "checkpoint_set_aside"
 
 
 @dataclass(frozen=True)

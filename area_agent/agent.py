@@ -1,0 +1,129 @@
+"""One area as a state machine: samples, messages and the time go in; messages and reports come out.
+
+A frame has two steps. It *begins* when every earlier frame is done: the estimator takes the area's own
+measurements, and one message goes to each neighbour. It *concludes* when the neighbours' messages for
+it are in. A lossless agent waits for them however long it takes. A live agent waits for most of the
+frame's deadline, and not at all for a neighbour that has fallen silent or already moved on.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+from area_agent.neighbour import Neighbour
+from area_agent.report import Report
+from area_agent.stepper import Memory, Stepper
+from area_agent.terms import border_terms
+from area_agent.timeline import LONGEST_GAP_S, Slot, Timeline
+from coordinator_free_net.messages import BoundaryMessage
+from pmu_stream.sample import Sample
+from state_estimators.methods import Method
+from state_estimators.protocol import Options
+from topology.system import Area, System
+
+_WAITING_SHARE = 0.7  # of the deadline; the rest is for concluding and publishing
+
+
+class Agent:
+    def __init__(self, system: System, area: Area, method: Method, options: Options, *, live: bool) -> None:
+        self.name = area.name
+        self.deadline_s = (system.spec.deadline_ms or 1e3 / system.rate) / 1e3 if live else None
+        self.dropped: Counter[str] = Counter()  # frames and messages, by reason
+        self._queue_limit = LONGEST_GAP_S * system.rate
+        self.neighbours = {
+            border.neighbour: Neighbour(
+                border.neighbour,
+                border_terms(system, area, border, method.name),
+                self._queue_limit,
+                self.dropped,
+            )
+            for border in area.borders
+        }
+        self._lag_frames = math.ceil((self.deadline_s or 0) * system.rate) + 2
+        self._timeline = Timeline(system.rate, self.deadline_s, self.dropped)
+        self._stepper = Stepper(system, area, method, options, live)
+        self._begun: Slot | None = None
+        self._concluded: int | None = None
+        self._saved: Memory | None = None
+
+    @property
+    def wants_samples(self) -> bool:
+        """False while the backlog is full, when the driver should leave its sources unread."""
+        return len(self._timeline.slots) < self._queue_limit
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._begun is not None
+
+    def take_sample(self, sample: Sample, now: float) -> None:
+        self._timeline.take_sample(sample, now)
+
+    def take_message(self, message: BoundaryMessage, now: float) -> None:
+        neighbour = self.neighbours.get(message.sender)
+        if neighbour is None or message.receiver != self.name:
+            self.dropped["stranger"] += 1
+        elif neighbour.take(message, self._concluded, now):
+            self._timeline.take_lead(message.frame, now)
+
+    def advance(self, now: float, *, hurry: bool = False) -> Iterator[BoundaryMessage | Report]:
+        """Do all that can be done by `now`; with `hurry`, without waiting for any neighbour."""
+        self._timeline.follow(now)
+        while self._begun or self._timeline.slots:
+            if self._begun is None:
+                self._begun = self._timeline.slots.popleft()
+                yield from self._begin(self._begun)
+            if not hurry and now < self._wait_until(self._begun):
+                return
+            slot, self._begun = self._begun, None
+            yield self._conclude(slot)
+
+    def next_wakeup(self) -> float | None:
+        """When `advance` will have something to do even if nothing arrives."""
+        times = (self._timeline.follow_at(), self._wait_until(self._begun) if self._begun else None)
+        return min((time for time in times if time is not None and time < math.inf), default=None)
+
+    def memory(self) -> Memory | None:
+        """The estimator's state, if it has one and is between frames."""
+        if self._begun or self._concluded is None:
+            return None
+        return self._stepper.memory(self._concluded)
+
+    def resume(self, memory: Memory) -> None:
+        """Start from this state, if the first frame comes soon enough after it."""
+        self._saved = memory
+
+    def _begin(self, slot: Slot) -> list[BoundaryMessage]:
+        if self._concluded is None or slot.jump_frames:
+            self._concluded = slot.frame - 1
+            for neighbour in self.neighbours.values():
+                neighbour.start_at(slot.frame)
+        if self._saved:
+            self._stepper.resume(self._saved, slot.frame)
+            self._saved = None
+        return [
+            BoundaryMessage(
+                self.name, name, slot.frame, self.neighbours[name].terms, b.vectors, b.matrices, b.notes
+            )
+            for name, b in self._stepper.begin(slot).items()
+        ]
+
+    def _wait_until(self, slot: Slot) -> float:
+        neighbours = self.neighbours.values()
+        if self._stepper.has_failed:
+            return -math.inf
+        if self.deadline_s is None:
+            return -math.inf if all(n.has(slot.frame) for n in neighbours) else math.inf
+        if slot.arrival is None or not any(n.is_due(slot.frame, self._lag_frames) for n in neighbours):
+            return -math.inf
+        return slot.arrival + _WAITING_SHARE * self.deadline_s
+
+    def _conclude(self, slot: Slot) -> Report:
+        heard = {name: b for name, n in self.neighbours.items() if (b := n.collect(slot.frame)) is not None}
+        estimate = self._stepper.estimate(slot, heard)
+        for name, neighbour in self.neighbours.items():
+            if event := neighbour.settle(name in heard, name in estimate.set_aside):
+                self._stepper.events.append(event)
+        self._concluded = slot.frame
+        return self._stepper.report(
+            slot, estimate, [name for name in heard if name not in estimate.set_aside]
+        )

@@ -1,0 +1,47 @@
+"""The driver that runs every area in one process, and hands their messages over directly."""
+
+from collections.abc import Iterable, Iterator
+
+from area_agent.agent import Agent
+from area_agent.plan import with_system_bounds, working_areas
+from area_agent.report import Report
+from area_agent.stepper import EstimatorError
+from pmu_stream.sample import Sample
+from state_estimators.methods import Method
+from state_estimators.protocol import Options
+from topology.system import System
+
+
+def run_in_process(
+    system: System, samples: Iterable[Sample], method: Method, options: Options
+) -> Iterator[list[Report]]:
+    """For each frame, the report of every working area. Bad settings are refused before the first."""
+    areas = working_areas(system, method)
+    options = with_system_bounds(system, options)
+    agents = {area.name: Agent(system, area, method, options, live=False) for area in areas}
+
+    def frames() -> Iterator[list[Report]]:
+        for sample in samples:
+            for area in areas:
+                agents[area.name].take_sample(sample.for_area(area), 0.0)
+            reports = _settle(agents)
+            if any(agent.is_waiting for agent in agents.values()):
+                raise EstimatorError(f"method {method.name} must give every neighbour a boundary each frame")
+            yield from map(list, zip(*reports.values(), strict=True))
+
+    return frames()
+
+
+def _settle(agents: dict[str, Agent]) -> dict[str, list[Report]]:
+    reports: dict[str, list[Report]] = {name: [] for name in agents}
+    busy = True
+    while busy:
+        busy = False
+        for name, agent in agents.items():
+            for output in agent.advance(0.0):
+                if isinstance(output, Report):
+                    reports[name].append(output)
+                else:
+                    agents[output.receiver].take_message(output, 0.0)
+                    busy = True
+    return reports

@@ -1,0 +1,48 @@
+"""Which areas a method runs as, and whether it can."""
+
+from dataclasses import replace
+
+from state_estimators.methods import Method
+from state_estimators.protocol import Options
+from topology.errors import InputError
+from topology.observability import require_observable
+from topology.system import WHOLE_GRID, Area, System
+
+
+def working_areas(system: System, method: Method) -> tuple[Area, ...]:
+    """Every area for a distributed method; for a centralized one, the one area that owns everything."""
+    if system.spec.bundle:
+        cure = f"Use the whole system file, or run `gridhorizon area` with --area {system.spec.bundle}."
+        raise InputError(system.path, f"this bundle describes area {system.spec.bundle} alone", cure)
+    areas = system.areas if method.distributed else (system.whole,)
+    for area in areas:
+        _require_observable(system, area, method)
+    return areas
+
+
+def working_area(system: System, method: Method, name: str) -> Area:
+    """The area that one process runs."""
+    if not method.distributed:
+        if name != WHOLE_GRID and system.area_names != (name,):
+            cure = f"Choose a distributed method, or --area {WHOLE_GRID} for one process that reads every source."
+            raise InputError(f"--area {name}", f"method {method.name} is centralized", cure)
+        return working_areas(system, method)[0]
+    area = system.area(name)
+    if system.spec.bundle not in (None, name):
+        cause = f"this bundle describes area {system.spec.bundle}, not {name}"
+        raise InputError(system.path, cause, f"Use the bundle of {name}, or the whole system file.")
+    _require_observable(system, area, method)
+    return area
+
+
+def with_system_bounds(system: System, options: Options) -> Options:
+    bounds = system.spec.bounds
+    if options.bounds is None and bounds is not None:
+        return replace(options, bounds=(*bounds.real, *bounds.imag))
+    return options
+
+
+def _require_observable(system: System, area: Area, method: Method) -> None:
+    # Only a method that can do without local observability draws on zero injections.
+    helped = method.distributed and not method.needs_local_observability
+    require_observable(system, area, locally=not helped, zero_injection=helped)

@@ -1,0 +1,45 @@
+"""What an area concludes about one frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from state_estimators.protocol import BadDatum, Bools, Complexes, Event, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    area: str
+    frame: int  # counted from the UNIX epoch
+    time: float
+    local_voltage: Complexes  # its own buses, then the far ends of its tie lines
+    vm_std: Floats  # (own buses,), as are the next two
+    va_std_deg: Floats
+    quality: NDArray[np.uint8]
+    closed: Bools  # (branches,) by the case and the breakers
+    found_open: tuple[int, ...]  # branches that read as open though nobody reported it
+    events: tuple[Event, ...]
+    bad_data: tuple[BadDatum, ...]
+    step_seconds: float  # spent in the estimator
+    arrival: float | None  # on the driver's clock; None for a frame that never came
+
+    @property
+    def voltage(self) -> Complexes:
+        return self.local_voltage[: len(self.quality)]
+
+    @property
+    def conducting(self) -> Bools:
+        conducting = self.closed.copy()
+        conducting[list(self.found_open)] = False
+        return conducting
+
+
+def polar_deviations(voltage: Complexes, covariance: Floats) -> tuple[Floats, Floats]:
+    """The deviations of magnitude (pu) and angle (degrees), from (buses, 2, 2) rectangular covariances."""
+    angle = 2 * np.arctan2(voltage.imag, voltage.real)
+    real, imag = covariance[:, 0, 0], covariance[:, 1, 1]
+    mean = (real + imag) / 2
+    excess = (real - mean) * np.cos(angle) + covariance[:, 0, 1] * np.sin(angle)
+    along, across = np.sqrt(np.abs(mean + excess)), np.sqrt(np.abs(mean - excess))
+    return along, np.minimum(np.degrees(across / np.maximum(np.abs(voltage), 1e-9)), 180.0)

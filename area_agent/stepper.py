@@ -1,0 +1,207 @@
+"""One frame through the estimator: breakers applied, buses graded, silent PMUs noticed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from area_agent.model import area_model
+from area_agent.neighbour import lasting_frames
+from area_agent.report import Report, polar_deviations
+from area_agent.timeline import LONGEST_GAP_S, Slot
+from state_estimators.methods import Method
+from state_estimators.protocol import (
+    Boundary,
+    Estimate,
+    Event,
+    EventKind,
+    Frame,
+    ModelError,
+    Options,
+    Quality,
+    Resumable,
+)
+from state_estimators.quality import Grader
+from topology.errors import InputError
+from topology.system import Area, System
+
+LARGEST_PHASOR_PU = 1e4  # beyond any fault current: a broken value, taken as missing
+
+
+class EstimatorError(RuntimeError):
+    """The estimator broke down, or gave something that is no estimate."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    """An estimator's state after a frame."""
+
+    frame: int
+    arrays: Mapping[str, NDArray[Any]]
+
+
+class Stepper:
+    def __init__(self, system: System, area: Area, method: Method, options: Options, live: bool) -> None:
+        self.model = area_model(system, area)
+        self.events: list[Event] = []  # for the next report
+        self._area, self._method, self._options, self._live = area, method, options, live
+        try:
+            self._restart()
+        except ModelError as error:
+            raise InputError(f"{system.path}: method {method.name}", error.cause, error.cure) from None
+        self._grader = Grader(self.model)
+        self._closed = self.model.branch_in_service
+        self._current_rows = np.flatnonzero(~self.model.is_voltage)
+        self._lasting_frames = lasting_frames(system.rate)
+        self._silent_frames = np.zeros(len(area.pmus), np.int64)
+        self._all_well = True
+        self._nothing = Frame(
+            np.full(len(area.channels), np.nan, complex), np.full(len(area.pmus), np.nan), self._closed
+        )
+        self._present = np.zeros(len(area.channels), bool)
+        self._voltage = np.ones(len(self.model.buses), complex)
+        self._failure: Exception | None = None
+        self._seconds = 0.0
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether the frame that has begun is already lost."""
+        return self._failure is not None
+
+    def begin(self, slot: Slot) -> Mapping[str, Boundary]:
+        if slot.jump_frames:
+            detail = f"time stamps moved by {slot.jump_frames / self.model.rate:+.3f} s; starting afresh"
+            self.events.append(Event(EventKind.TIME_JUMP, self.model.name, detail))
+            self._restart()
+        frame = self._frame(slot)
+        began = perf_counter()
+        try:
+            return self._estimator.update(frame)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            self._failure = error
+            return {}
+        finally:
+            self._seconds = perf_counter() - began
+
+    def estimate(self, slot: Slot, heard: Mapping[str, Boundary]) -> Estimate:
+        began = perf_counter()
+        try:
+            if self._failure:
+                raise self._failure
+            estimate = self._estimator.estimate(heard)
+            self._seconds += perf_counter() - began
+            self._check(estimate)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            return self._recover(slot, error)
+        self._voltage = estimate.voltage
+        return estimate
+
+    def report(self, slot: Slot, estimate: Estimate, used: list[str]) -> Report:
+        own = self.model.own_count
+        quality = estimate.quality
+        if quality is None:
+            quality = self._grader.grade(self._present, used, self._closed)
+        events, self.events = (*self.events, *estimate.events), []
+        return Report(
+            self.model.name,
+            slot.frame,
+            slot.time,
+            estimate.voltage.astype(complex),  # copies, since an estimator may reuse its arrays
+            *polar_deviations(estimate.voltage[:own], estimate.covariance[:own]),
+            quality=quality.astype(np.uint8),
+            closed=self._closed,
+            found_open=estimate.found_open,
+            events=events,
+            bad_data=estimate.bad_data,
+            step_seconds=self._seconds,
+            arrival=slot.arrival,
+        )
+
+    def memory(self, frame: int) -> Memory | None:
+        if not isinstance(self._estimator, Resumable):
+            return None
+        return Memory(frame, {name: np.array(array) for name, array in self._estimator.snapshot().items()})
+
+    def resume(self, memory: Memory, frame: int) -> None:
+        """Bring a saved state up to just before `frame`, or set it aside."""
+        gap = frame - memory.frame
+        try:
+            if not 0 < gap <= LONGEST_GAP_S * self.model.rate:
+                raise ModelError(f"stale: the first frame is {gap / self.model.rate:+.1f} s from it", "")
+            if isinstance(self._estimator, Resumable):
+                self._estimator.restore(memory.arrays)
+                for _ in range(gap - 1):
+                    self._estimator.update(self._nothing)
+                    self._estimator.estimate({})
+        except (ValueError, LookupError, ArithmeticError) as error:
+            cause = error.cause if isinstance(error, ModelError) else repr(error)
+            self.events.append(Event(EventKind.CHECKPOINT_SET_ASIDE, self.model.name, cause))
+            self._restart()
+
+    def _restart(self) -> None:
+        self._estimator = self._method.build(self.model, self._options)
+
+    def _frame(self, slot: Slot) -> Frame:
+        sample = slot.sample
+        phasors, hertz = (sample or self._nothing).phasors, (sample or self._nothing).hertz
+        if sample and sample.breakers:
+            self._switch(sample.breakers)
+        present = np.abs(phasors) < LARGEST_PHASOR_PU
+        complete = bool(present.all())
+        if not (complete and self._all_well):
+            self._watch_pmus(present)
+        self._all_well = complete
+        if not self._closed.all():
+            present[self._current_rows] &= self._closed[self.model.channel_branch[self._current_rows]]
+            complete = False
+        self._present = present
+        return Frame(phasors if complete else np.where(present, phasors, np.nan), hertz, self._closed)
+
+    def _switch(self, breakers: Mapping[str, bool]) -> None:
+        """A branch is open when either end is. One that nothing reports on stays as it was."""
+        reported: dict[int, bool] = {}
+        for end, closed in breakers.items():
+            branch = self._area.grid.branch_end[end][0]
+            reported[branch] = reported.get(branch, True) and closed
+        for branch, closed in reported.items():
+            if closed != self._closed[branch]:
+                self._closed = self._closed.copy()  # earlier reports hold the old one
+                self._closed[branch] = closed
+                kind = EventKind.LINE_RECLOSED if closed else EventKind.LINE_OPEN
+                self.events.append(Event(kind, self.model.branch_names[branch], "reported by its breaker"))
+
+    def _watch_pmus(self, present: NDArray[np.bool_]) -> None:
+        speaking = np.bincount(self.model.channel_pmu[present], minlength=len(self._silent_frames)) > 0
+        back = speaking & (self._silent_frames >= self._lasting_frames)
+        self._silent_frames = np.where(speaking, 0, self._silent_frames + 1)
+        gone = self._silent_frames == self._lasting_frames
+        for pmu in np.flatnonzero(back | gone):
+            kind = EventKind.PMU_BACK if back[pmu] else EventKind.PMU_SILENT
+            self.events.append(Event(kind, str(self._area.pmus[pmu].bus)))
+
+    def _check(self, estimate: Estimate) -> None:
+        columns = len(self.model.buses)
+        if estimate.voltage.shape != (columns,) or estimate.covariance.shape != (columns, 2, 2):
+            raise EstimatorError(
+                f"method {self._method.name} must give voltages of shape ({columns},) and covariances of "
+                f"shape ({columns}, 2, 2), not {estimate.voltage.shape} and {estimate.covariance.shape}"
+            )
+        if not np.isfinite(estimate.voltage.sum() + estimate.covariance.sum()):
+            raise FloatingPointError("its estimate is not finite")
+
+    def _recover(self, slot: Slot, error: Exception) -> Estimate:
+        """A live area must go on: it holds its last values, says that they are worthless, and starts over."""
+        cause = f"method {self._method.name} failed in area {self.model.name} at {slot.time:.6f}: {error}"
+        if not self._live:
+            raise EstimatorError(cause) from error
+        self._failure = None
+        self._restart()
+        return Estimate(
+            self._voltage,
+            np.tile(np.eye(2), (len(self._voltage), 1, 1)),
+            np.full(self.model.own_count, Quality.UNOBSERVABLE, np.uint8),
+            (Event(EventKind.ESTIMATOR_RESTARTED, self.model.name, cause),),
+        )
