@@ -1,0 +1,63 @@
+"""Finds the buses where the measurements contradict a published method's estimate.
+
+Those methods assume a still grid and, most of them, no gross errors. Their deviations say nothing of
+what happens otherwise, but their residuals do. A least-squares fit of the residuals gives each bus's
+offset from what the channels say: that shows lag, a step, or a bound that cuts off the truth. A gross
+error that the estimate has absorbed leaves no such offset, until the fit leaves that channel out.
+A bus is suspect when either offset is several times the deviation of a one-frame fit.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from state_estimators.coverage import UNKNOWN_VARIANCE
+from state_estimators.protocol import AreaModel, Bools, Complexes
+from state_estimators.sparse_gain import SparseGain
+
+_GROSS_SIGMAS = 5.0
+_SUSPECT_SIGMAS = 4.0
+_REJECTED_SIGMAS = 6.0  # what a residual counts for at most, where the method itself discounts large ones
+_DENSE_ENTRIES = 10_000
+
+
+class MisfitCheck:
+    """`remembers`: the estimate rests on several frames. `robust`: the method discounts gross errors."""
+
+    def __init__(self, model: AreaModel, *, remembers: bool, robust: bool = False) -> None:
+        own = model.own_count
+        self._remembers, self._robust = remembers, robust
+        # A tie line's residual holds the neighbour's error times an admittance, so it is left out.
+        interior = np.diff(model.h[:, own:].indptr) == 0
+        self._scale = interior / model.sigma
+        gain = SparseGain(sp.csr_array(sp.diags_array(self._scale) @ model.h[:, :own]))
+        self._adjoint = gain.adjoint
+        self._factor = gain.factorise(np.ones(len(interior)), np.full(own, 1 / UNKNOWN_VARIANCE))
+        self._limit = _SUSPECT_SIGMAS * np.sqrt(self._factor.variance)
+        small = own * len(interior) <= _DENSE_ENTRIES
+        self._dense = self._factor.solve(self._adjoint.toarray()) if small else None
+        self._mean = np.zeros(len(interior), complex)
+        self.offset: Complexes = np.zeros(own, complex)  # what the channels would add to the estimate
+
+    def suspects(self, residual: Complexes, *, least_squares: bool = False) -> Bools | None:
+        """The suspect own buses (None for none), given the newest frame's residuals, zero where missing.
+
+        `least_squares` says that the estimate is this frame's own fit, which has no offset.
+        """
+        sigmas = residual * self._scale
+        if self._robust:
+            sigmas *= _REJECTED_SIGMAS / np.maximum(np.abs(sigmas), _REJECTED_SIGMAS)
+        if self._remembers:
+            # One outlier moves such an estimate less than a lasting error does.
+            sigmas = self._mean = (self._mean + sigmas) / 2
+        gross = np.abs(sigmas) > _GROSS_SIGMAS
+        suspect: Bools | None = None
+        if not least_squares:
+            self.offset = self._fit(sigmas)
+            suspect = np.abs(self.offset) > self._limit
+        if not self._robust and gross.any():
+            pulled = np.abs(self._fit(np.where(gross, 0, sigmas))) > self._limit
+            suspect = pulled if suspect is None else suspect | pulled
+        return suspect
+
+    def _fit(self, sigmas: Complexes) -> Complexes:
+        return self._factor.solve(self._adjoint @ sigmas) if self._dense is None else self._dense @ sigmas
