@@ -42,6 +42,7 @@ class Agent:
         self._lag_frames = math.ceil((self.deadline_s or 0) * system.rate) + 2
         self._timeline = Timeline(system.rate, self.deadline_s, self.dropped)
         self._stepper = Stepper(system, area, method, options, live)
+        self.model = self._stepper.model
         self._begun: Slot | None = None
         self._concluded: int | None = None
         self._saved: Memory | None = None

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from area_agent.agent import Agent
+from area_agent.errors import EstimatorError
 from area_agent.plan import with_system_bounds, working_areas
 from area_agent.report import Report
-from area_agent.stepper import EstimatorError
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
 from state_estimators.protocol import Options

@@ -24,7 +24,7 @@ def working_area(system: System, method: Method, name: str) -> Area:
     """The area that one process runs."""
     if not method.distributed:
         if name != WHOLE_GRID and system.area_names != (name,):
-            cure = f"Choose a distributed method, or --area {WHOLE_GRID} for one process that reads every source."
+            cure = f"Choose a distributed method, or --area {WHOLE_GRID} to read every source here."
             raise InputError(f"--area {name}", f"method {method.name} is centralized", cure)
         return working_areas(system, method)[0]
     area = system.area(name)

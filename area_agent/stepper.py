@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from area_agent.errors import EstimatorError
 from area_agent.model import area_model
 from area_agent.neighbour import lasting_frames
 from area_agent.report import Report, polar_deviations
@@ -29,10 +30,6 @@ from topology.errors import InputError
 from topology.system import Area, System
 
 LARGEST_PHASOR_PU = 1e4  # beyond any fault current: a broken value, taken as missing
-
-
-class EstimatorError(RuntimeError):
-    """The estimator broke down, or gave something that is no estimate."""
 
 
 @dataclass(frozen=True)

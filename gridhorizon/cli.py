@@ -10,6 +10,8 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from area_agent.errors import EstimatorError
+from coordinator_free_net.errors import MeshError
 from gridhorizon import commands
 from gridhorizon.errors import RunError
 from topology.errors import InputError
@@ -74,9 +76,11 @@ def main() -> None:
     asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
     try:
         build_app(asked or COMMANDS)(prog_name="gridhorizon")
-    except InputError as error:
+    except (InputError, MeshError) as error:
         _fail(error, 2)
     except RunError as error:
         _fail(error, error.status)
+    except EstimatorError as error:
+        _fail(error, 1)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 1)

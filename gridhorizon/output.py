@@ -6,6 +6,7 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
 from typing import TextIO
 
@@ -15,8 +16,11 @@ STANDARD_STREAM = Path("-")
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A scratch file beside `path` that takes its place only if the block succeeds."""
+def replacing(path: Path, *, keep_partial: bool = False) -> Iterator[Path]:
+    """A scratch file beside `path` that takes its place only if the block succeeds.
+
+    With `keep_partial`, what was written before Ctrl-C or SIGTERM is kept, but never over another file.
+    """
     if path.is_dir():
         raise InputError(path, "this is a folder", "Name a file to write.")
     if path.exists() and not path.is_file():
@@ -34,18 +38,31 @@ def replacing(path: Path) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         scratch.replace(target)
+    except (KeyboardInterrupt, SystemExit):
+        if keep_partial and scratch.exists():
+            kept = scratch.replace(_free_name(target))
+            print(f"interrupted: the rows so far are in {kept}", file=sys.stderr)
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
 
+def _free_name(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}.partial-{number}") for number in count(1))
+    return next(name for name in chain([path], names) if not name.exists())
+
+
 @contextmanager
-def open_output(path: Path) -> Iterator[TextIO]:
+def open_output(path: Path, *, keep_partial: bool = False) -> Iterator[TextIO]:
     """A UTF-8 text stream to `path`, or to standard output for `-`. A failure keeps the old file."""
     if path == STANDARD_STREAM:
         yield sys.stdout
         sys.stdout.flush()
         return
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+    with (
+        replacing(path, keep_partial=keep_partial) as scratch,
+        scratch.open("w", encoding="utf-8", newline="") as file,
+    ):
         yield file
 
 

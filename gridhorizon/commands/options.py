@@ -1,9 +1,12 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
+
+if TYPE_CHECKING:
+    from topology.system import System
 
 SystemArgument = Annotated[
     str,
@@ -16,3 +19,26 @@ OutputOption = Annotated[Path, typer.Option("--output", "-o", help="Where to wri
 KeysOption = Annotated[
     Path | None, typer.Option("--keys", help="Folder of CURVE keys, in place of the system file's `keys`.")
 ]
+RecordingArgument = Annotated[
+    Path, typer.Argument(metavar="REC.csv", help="The PMU recording; - is standard input.")
+]
+UnitsOption = Annotated[
+    Literal["pu", "si"],
+    typer.Option(help="Magnitudes in the recording: per unit, or volts line to neutral and amperes."),
+]
+MethodOption = Annotated[
+    str,
+    typer.Option(
+        "--method",
+        "-m",
+        help="Distributed: fused, mpmhe, pmhe. Centralized: wls, lnr, lav, qc, ql, ms, sr, mhe, mmhe, rmhe. "
+        "Your own: FILE.py:Class.",
+    ),
+]
+EventsOption = Annotated[Path | None, typer.Option(help="Also write the events here.")]
+FlowsOption = Annotated[Path | None, typer.Option(help="Also write every branch's power and current here.")]
+BadDataOption = Annotated[Path | None, typer.Option(help="Also write each measurement found bad here.")]
+
+
+def keys_folder(system: "System", given: Path | None) -> Path | None:
+    return given or (system.path.parent / system.spec.keys if system.spec.keys else None)

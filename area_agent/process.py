@@ -1,0 +1,226 @@
+"""The driver that runs one area on real sockets and the real clock."""
+
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import zmq
+from pmu_stream.feed import AreaFeed
+from structlog.typing import FilteringBoundLogger
+from threadpoolctl import threadpool_limits
+
+from area_agent.agent import Agent
+from area_agent.background import Background
+from area_agent.checkpoint import CheckpointFile
+from area_agent.errors import EstimatorError
+from area_agent.plan import with_system_bounds
+from area_agent.report import Report
+from area_agent.stepper import Memory
+from area_agent.vitals import Vitals
+from coordinator_free_net.keys import area_keys
+from coordinator_free_net.mesh import Mesh
+from coordinator_free_net.messages import EstimateMessage, EventNote
+from pmu_stream.sample import Sample
+from state_estimators.methods import Method
+from state_estimators.protocol import Options
+from topology.errors import InputError
+from topology.system import Area, System
+
+_STATUS_PERIOD_S = 0.25
+_CHECKPOINT_PERIOD_S = 1.0
+_COMPLAINT_PERIOD_S = 10.0
+_MEETING_PATIENCE_S = 0.3  # for neighbours that are already running to subscribe, before the first frame
+_LONGEST_POLL_S = 0.1
+_UNUSABLE_MESSAGES = ("non_finite", "indefinite", "magnitude", "shape", "oversized", "malformed")
+
+
+class AreaProcess:
+    """Binds when made. Add to `on_report` and `on_sample`, then `run`."""
+
+    def __init__(
+        self,
+        system: System,
+        area: Area,
+        method: Method,
+        options: Options,
+        log: FilteringBoundLogger,
+        *,
+        live: bool = True,
+        keys: Path | None = None,
+        insecure: bool = False,
+    ) -> None:
+        self.on_report: list[Callable[[Report], None]] = []
+        self.on_sample: list[Callable[[Sample], None]] = []
+        self._system, self._area, self._live, self._log = system, area, live, log
+        self._options = with_system_bounds(system, options)
+        self._agent = Agent(system, area, method, self._options, live=live)
+        self.vitals = Vitals(self._agent, method.name, self._dropped)
+        self._outlets: list[Background[Any]] = []
+        self._checkpoints: Background[Memory] | None = None
+        self._checkpoint_at = self._status_at = self._complaint_at = 0.0
+        self._complained_of: Counter[str] = Counter()
+        self._stream = None
+
+        # A centralized method reads every area's source, and stands at the first area's addresses.
+        served = (area.name,) if method.distributed else system.area_names
+        self._name, self._addresses = served[0], system.addresses(served[0])
+        sources = list(dict.fromkeys(url for name in served for url in system.addresses(name).sources))
+        neighbours = {name: system.addresses(name).publish for name in self._agent.neighbours}
+        with ExitStack() as stack:
+            self._mesh = stack.enter_context(
+                Mesh(
+                    self._name,
+                    self._addresses.listen,
+                    neighbours,
+                    keys=area_keys(keys, self._name, neighbours) if keys else None,
+                    insecure=insecure,
+                    lossless=not live,
+                )
+            )
+            self._feed = AreaFeed(system, area, sources, lossless=not live, log=log)
+            stack.callback(self._feed.close)
+            if self._addresses.stream:
+                from pmu_stream.estimate_stream import EstimateStream
+
+                self._stream = EstimateStream(system, area, self._addresses.stream, log)
+                stack.callback(self._stream.close)
+            self.closing = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.closing.close()
+
+    def in_background(
+        self, name: str, work: Callable[[Any], object], capacity: int = 1000
+    ) -> Background[Any]:
+        """An outlet that cannot hold up the loop. It is flushed on closing, and its losses are counted."""
+        outlet = Background(name, work, capacity, self._log)
+        self._outlets.append(outlet)
+        self.closing.callback(outlet.close)
+        return outlet
+
+    def keep_checkpoints(self, path: Path) -> None:
+        file = CheckpointFile(path, self._agent.model, self.vitals.method, self._options)
+        if memory := file.load(self._log):
+            self._agent.resume(memory)
+        self._checkpoints = self.in_background("checkpoint", file.save, capacity=4)
+
+    def serve_health(self) -> None:
+        from area_agent.health_server import serving_health
+
+        address = self._addresses.http
+        try:
+            self.closing.enter_context(serving_health(address, self.vitals))
+        except OSError as error:
+            cure = "Free that port, or set another `http` for this area in the system file."
+            fault = InputError(address, f"cannot serve metrics here ({error.strerror})", cure)
+            if self._system.spec.area[self._system.area_names.index(self._name)].http:
+                raise fault from None
+            self._log.warning("no_metrics", cause=str(fault))  # nobody asked for them, so go on without
+
+    def run(self, stop: threading.Event) -> None:
+        """Until `stop` is set; then publish every frame that has already come in."""
+        meet_until = time.monotonic() + (_MEETING_PATIENCE_S if self._live else math.inf)
+        with threadpool_limits(1):
+            while not stop.is_set():
+                met = self._mesh.all_subscribed or time.monotonic() >= meet_until
+                self._turn(reading=met and self._agent.wants_samples and not self._feed.ended)
+        if self._live:
+            self._publish(time.monotonic(), hurry=True)
+            self._save()
+
+    def _turn(self, *, reading: bool) -> None:
+        self._wait(reading)
+        now = self.vitals.ticked_at = time.monotonic()
+        if reading:
+            for sample, arrival in self._feed.pump(now):
+                self._agent.take_sample(sample, arrival)
+                for record in self.on_sample:
+                    record(sample)
+        for message in self._mesh.receive():
+            self._agent.take_message(message, now)
+        self._publish(now)
+        if self._stream:
+            self._stream.pump(now)
+        if now >= self._status_at:
+            self._status_at = now + _STATUS_PERIOD_S
+            self._look_after(now)
+
+    def _wait(self, reading: bool) -> None:
+        descriptors = [
+            *(self._feed.watched() if reading else ()),
+            *(self._stream.watched() if self._stream else ()),
+        ]
+        watched: list[tuple[Any, int]] = [(socket, zmq.POLLIN) for socket in self._mesh.sockets]
+        watched += [(fd, zmq.POLLIN | (zmq.POLLOUT if writing else 0)) for fd, writing in descriptors]
+        now = time.monotonic()
+        wakeups = (
+            now + _LONGEST_POLL_S,
+            self._agent.next_wakeup(),
+            self._feed.next_wakeup() if reading else None,
+        )
+        wakeup = min(when for when in wakeups if when is not None)
+        zmq.zmq_poll(watched, math.ceil(1e3 * max(0.0, wakeup - now)))
+
+    def _publish(self, now: float, *, hurry: bool = False) -> None:
+        for output in self._agent.advance(now, hurry=hurry):
+            if not isinstance(output, Report):
+                self._mesh.send(output)
+                continue
+            notes = tuple(EventNote(output.time, e.kind.value, e.subject, e.detail) for e in output.events)
+            if self._mesh.has_viewers:
+                self._mesh.announce(self._estimate_message(output, notes))
+            if self._stream:
+                self._stream.publish(output.time, output.voltage, output.quality)
+            for deliver in self.on_report:
+                deliver(output)
+            self.vitals.record(output, notes, time.monotonic())
+            if now >= self._checkpoint_at:
+                self._checkpoint_at = now + _CHECKPOINT_PERIOD_S
+                self._save()
+
+    def _estimate_message(self, report: Report, notes: tuple[EventNote, ...]) -> EstimateMessage:
+        names = self._agent.model.branch_names
+        return EstimateMessage(
+            self._name,
+            report.time,
+            self._area.buses,
+            np.abs(report.voltage),
+            np.angle(report.voltage, deg=True),
+            report.vm_std,
+            report.va_std_deg,
+            report.quality,
+            tuple(names[branch] for branch in np.flatnonzero(~report.conducting)),
+            notes,
+        )
+
+    def _save(self) -> None:
+        if self._checkpoints and (memory := self._agent.memory()):
+            self._checkpoints.submit(memory)
+
+    def _look_after(self, now: float) -> None:
+        for name, reason in self._mesh.refusals.items():
+            self._agent.neighbours[name].refuse(reason)
+        self.vitals.source_connected = self._feed.connected
+        self._mesh.announce(self.vitals.status(self._name, now))
+        if not self._live and (reasons := [r for r in _UNUSABLE_MESSAGES if self._mesh.dropped[r]]):
+            raise EstimatorError(f"a neighbour's message is unusable ({reasons[0]}), so its frame cannot end")
+        if now >= self._complaint_at:
+            troubles = self._dropped() + Counter(deadline_misses=self.vitals.deadline_misses)
+            if news := troubles - self._complained_of:
+                self._log.warning("dropped_or_late", **news)
+                self._complained_of, self._complaint_at = troubles, now + _COMPLAINT_PERIOD_S
+
+    def _dropped(self) -> Counter[str]:
+        dropped = Counter(output=sum(outlet.lost for outlet in self._outlets))
+        for counts in (self._agent.dropped, self._mesh.dropped, self._feed.counters):
+            dropped.update(dict(counts))
+        return dropped

@@ -1,0 +1,77 @@
+"""How a running area is doing: the figures behind its status messages, metrics and health checks."""
+
+import bisect
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from area_agent.agent import Agent
+from area_agent.report import Report
+from area_agent.timeline import LONGEST_GAP_S
+from coordinator_free_net.messages import EventNote, StatusMessage
+
+LATENCY_BOUNDS_S = (0.001, 0.002, 0.004, 0.008, 0.012, 0.016, 0.025, 0.033, 0.05, 0.1, 0.25, 1.0)
+_FRESH_S = 2.0
+_STUCK_S = float(LONGEST_GAP_S)
+
+
+class Vitals:
+    """The area's loop writes; the HTTP thread only reads."""
+
+    def __init__(self, agent: Agent, method: str, dropped: Callable[[], Mapping[str, int]]) -> None:
+        self.agent, self.method, self.dropped = agent, method, dropped
+        self.frames = self.deadline_misses = 0
+        self.latency_counts = [0] * (len(LATENCY_BOUNDS_S) + 1)
+        self.latency_sum_s = self.worst_latency_s = 0.0
+        self.event_counts: Counter[str] = Counter()
+        self.rejected_total = 0
+        self.last: Report | None = None
+        self.source_connected = False
+        self.started_at = self.ticked_at = time.monotonic()
+        self._published_at = -np.inf
+        self._recent: deque[tuple[float, float]] = deque(maxlen=512)  # when published, and how late
+        self._events: deque[EventNote] = deque(maxlen=20)
+
+    def record(self, report: Report, notes: tuple[EventNote, ...], now: float) -> None:
+        self.frames += 1
+        self.last, self._published_at = report, now
+        self.rejected_total += len(report.bad_data)
+        if notes:
+            self._events.extend(notes)
+            self.event_counts.update(note.kind for note in notes)
+        if report.arrival is not None:
+            latency_s = now - report.arrival
+            self._recent.append((now, latency_s))
+            self.latency_counts[bisect.bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
+            self.latency_sum_s += latency_s
+            self.worst_latency_s = max(self.worst_latency_s, latency_s)
+            if self.agent.deadline_s is not None and latency_s > self.agent.deadline_s:
+                self.deadline_misses += 1
+
+    def not_alive(self) -> str | None:
+        return "the loop is stuck" if time.monotonic() - self.ticked_at > _STUCK_S else None
+
+    def not_ready(self) -> str | None:
+        if time.monotonic() - self._published_at > _FRESH_S:
+            return f"no estimate in the last {_FRESH_S:g} s"
+        return None
+
+    def status(self, sender: str, now: float) -> StatusMessage:
+        while self._recent and self._recent[0][0] < now - _FRESH_S:
+            self._recent.popleft()
+        span_s = self._recent[-1][0] - self._recent[0][0] if self._recent else 0.0
+        return StatusMessage(
+            sender=sender,
+            method=self.method,
+            frame_time=self.last.time if self.last else None,
+            frames=self.frames,
+            frames_per_s=(len(self._recent) - 1) / span_s if span_s else 0.0,
+            latency_ms=1e3 * sum(late for _, late in self._recent) / max(1, len(self._recent)),
+            deadline_misses=self.deadline_misses,
+            source_connected=self.source_connected,
+            neighbours={name: n.standing.value for name, n in self.agent.neighbours.items()},
+            degraded_buses=int(np.count_nonzero(self.last.quality)) if self.last else 0,
+            recent_events=tuple(self._events),
+        )

@@ -1,0 +1,63 @@
+"""`gridhorizon estimate`: every area in one process, on a recording."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from gridhorizon.commands.options import (
+    BadDataOption,
+    EventsOption,
+    FlowsOption,
+    MethodOption,
+    OutputOption,
+    RecordingArgument,
+    SystemArgument,
+    UnitsOption,
+)
+from gridhorizon.defaults import DEFAULT_METHOD
+from gridhorizon.method_flags import with_method_flags
+
+if TYPE_CHECKING:
+    from state_estimators.protocol import Options
+
+
+@with_method_flags
+def command(
+    system: SystemArgument,
+    recording: RecordingArgument,
+    output: OutputOption,
+    method: MethodOption = DEFAULT_METHOD,
+    units: UnitsOption = "pu",
+    events: EventsOption = None,
+    flows: FlowsOption = None,
+    bad_data: BadDataOption = None,
+    *,
+    options: "Options",
+) -> None:
+    """Estimate the bus voltages of a recording, all areas in one process."""
+    from threadpoolctl import threadpool_limits
+
+    from area_agent.in_process import run_in_process
+    from area_agent.logs import configure_logging
+    from area_agent.plan import working_areas
+    from gridhorizon.method_choice import find_method
+    from gridhorizon.progress import progress_bar
+    from gridhorizon.result_files import ResultFiles
+    from pmu_stream.recording import open_recording
+    from pmu_stream.sample import Sample
+    from topology.loading import load_system
+
+    log = configure_logging()
+    loaded, chosen = load_system(system), find_method(method)
+    files = ResultFiles(output, events, flows, bad_data)
+    files.check(loaded, inputs=[recording])
+    areas = working_areas(loaded, chosen)
+
+    def samples() -> Iterator[Sample]:
+        with open_recording(recording, loaded, units=units, warn=log.warning) as source:
+            for sample in source:
+                show(source.fraction_read or 0)
+                yield sample
+
+    frames = run_in_process(loaded, samples(), chosen, options)
+    with progress_bar("Estimating", 1) as show, threadpool_limits(1):
+        files.write(loaded, areas, frames, log)
