@@ -10,6 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from area_agent.errors import EstimatorError
 from area_agent.neighbour import Neighbour
 from area_agent.report import Report
 from area_agent.stepper import Memory, Stepper
@@ -51,10 +52,6 @@ class Agent:
     def wants_samples(self) -> bool:
         """False while the backlog is full, when the driver should leave its sources unread."""
         return len(self._timeline.slots) < self._queue_limit
-
-    @property
-    def is_waiting(self) -> bool:
-        return self._begun is not None
 
     def take_sample(self, sample: Sample, now: float) -> None:
         self._timeline.take_sample(sample, now)
@@ -101,11 +98,14 @@ class Agent:
         if self._saved:
             self._stepper.resume(self._saved, slot.frame)
             self._saved = None
+        boundaries = self._stepper.begin(slot)
+        if boundaries.keys() != self.neighbours.keys() and not self._stepper.has_failed:
+            raise EstimatorError(f"in area {self.name}, `update` must give one boundary for each neighbour")
         return [
             BoundaryMessage(
                 self.name, name, slot.frame, self.neighbours[name].terms, b.vectors, b.matrices, b.notes
             )
-            for name, b in self._stepper.begin(slot).items()
+            for name, b in boundaries.items()
         ]
 
     def _wait_until(self, slot: Slot) -> float:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 
 from area_agent.agent import Agent
-from area_agent.errors import EstimatorError
 from area_agent.plan import with_system_bounds, working_areas
 from area_agent.report import Report
 from pmu_stream.sample import Sample
@@ -24,10 +23,7 @@ def run_in_process(
         for sample in samples:
             for area in areas:
                 agents[area.name].take_sample(sample.for_area(area), 0.0)
-            reports = _settle(agents)
-            if any(agent.is_waiting for agent in agents.values()):
-                raise EstimatorError(f"method {method.name} must give every neighbour a boundary each frame")
-            yield from map(list, zip(*reports.values(), strict=True))
+            yield from map(list, zip(*_settle(agents).values(), strict=True))
 
     return frames()
 

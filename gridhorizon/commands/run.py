@@ -1,0 +1,68 @@
+"""`gridhorizon run`: one process an area plus the replayer, on a recording."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridhorizon.commands.options import (
+    BadDataOption,
+    EventsOption,
+    FlowsOption,
+    MethodOption,
+    OutputOption,
+    SystemArgument,
+    UnitsOption,
+)
+from gridhorizon.defaults import DEFAULT_METHOD
+from gridhorizon.method_flags import with_method_flags
+
+if TYPE_CHECKING:
+    from state_estimators.protocol import Options
+
+
+@with_method_flags
+def command(
+    system: SystemArgument,
+    recording: Annotated[Path, typer.Option(metavar="REC.csv", help="The PMU recording to replay.")],
+    output: OutputOption,
+    method: MethodOption = DEFAULT_METHOD,
+    live: Annotated[
+        bool, typer.Option("--live", help="Pace the frames, with deadlines, instead of running lossless.")
+    ] = False,
+    units: UnitsOption = "pu",
+    events: EventsOption = None,
+    flows: FlowsOption = None,
+    bad_data: BadDataOption = None,
+    *,
+    options: "Options",
+) -> None:
+    """Estimate a recording with one process an area, over sockets."""
+    from area_agent.logs import configure_logging
+    from gridhorizon.launcher import notes
+    from gridhorizon.launcher.cluster import Cluster
+    from gridhorizon.progress import progress_bar
+    from gridhorizon.result_files import ResultFiles
+    from topology.loading import load_system
+
+    log = configure_logging()
+    loaded = load_system(system)
+    files = ResultFiles(output, events, flows, bad_data)
+    files.check(loaded, inputs=[recording])
+    misses: dict[str, int] = {}
+
+    def on_note(note: notes.Note) -> None:
+        if isinstance(note, notes.Published):
+            misses[note.report.area] = note.deadline_misses
+        elif isinstance(note, notes.Progress):
+            show(note.fraction)
+        elif isinstance(note, notes.Warned):
+            log.warning(note.text)
+
+    with (
+        Cluster(loaded, notes.Recorded(recording, units), method, options, live=live) as cluster,
+        progress_bar("Running", 1) as show,
+    ):
+        files.write(loaded, cluster.areas, cluster.frames(on_note), log)
+    if live:
+        log.info("finished", deadline_misses=misses)

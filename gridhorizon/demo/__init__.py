@@ -1,0 +1,1 @@
+"""The demo: six IEEE 118 areas, live, on a simulated grid whose truth is known."""

@@ -1,0 +1,105 @@
+"""What the launcher and its children tell each other, over a private socket pair.
+
+The areas' data never goes this way: the launcher hands out jobs, and then only listens.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from area_agent.report import Report
+from state_estimators.protocol import Options
+from topology.grid import Complexes
+from topology.system import System
+
+
+@dataclass(frozen=True)
+class AreaJob:
+    system: System
+    area: str
+    method: str
+    options: Options
+    live: bool
+
+
+@dataclass(frozen=True)
+class Recorded:
+    path: Path
+    units: Literal["pu", "si"]
+
+
+@dataclass(frozen=True)
+class Simulated:
+    scenario: str
+    seed: int
+    start: float
+    frames: int | None  # None is endless
+
+
+@dataclass(frozen=True)
+class ReplayJob:
+    system: System
+    source: Recorded | Simulated
+    live: bool
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """Asked of a simulating replayer."""
+
+    action: Literal["corrupt", "restore", "trip", "reclose"]
+    subject: str
+
+
+@dataclass(frozen=True)
+class Disturbed:
+    """The answer to a `Disturbance`."""
+
+    refusal: str | None
+    corrupted: tuple[str, ...]
+    tripped: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Published:
+    report: Report
+    latency_s: float
+    deadline_misses: int  # so far
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    frame: int
+    time: float
+    voltage: Complexes
+
+
+@dataclass(frozen=True)
+class Progress:
+    fraction: float
+
+
+@dataclass(frozen=True)
+class Warned:
+    text: str
+
+
+@dataclass(frozen=True)
+class Finished:
+    """The replayer has sent all that it had."""
+
+    last_frame: int
+
+
+@dataclass(frozen=True)
+class Failed:
+    message: str
+    status: int
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """The child is still being scheduled."""
+
+
+Note = Published | Truth | Progress | Warned | Finished | Failed | Heartbeat | Disturbed
