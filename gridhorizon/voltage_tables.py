@@ -1,18 +1,21 @@
 """Tables with one row a bus and frame: the simulator's truth, and estimates read back."""
 
-import csv
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
+from pmu_stream.tables import Row, Table, open_table, quoted
+from pmu_stream.time_column import TimeColumn
+from topology.errors import InputError
 from topology.grid import Complexes, Floats, Ints
-from topology.text_files import open_text
 
 TRUTH_COLUMNS = ("time", "bus", "vm_pu", "va_deg")
+MAX_ROWS_IN_A_FRAME = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class VoltageFrame:
 
     @property
     def voltage(self) -> Complexes:
-        return self.vm_pu * np.exp(1j * np.radians(self.va_deg))
+        return np.asarray(self.vm_pu * np.exp(1j * np.radians(self.va_deg)), complex)
 
 
 class TruthWriter:
@@ -44,16 +47,42 @@ class TruthWriter:
         self._file.write((self._rows % tuple(polar.ravel().tolist())).replace("@", f"{time:.6f}"))
 
 
-def read_voltages(path: Path) -> Iterator[VoltageFrame]:
+def read_voltages(path: Path, *, warn: Callable[[str], None] = warnings.warn) -> Iterator[VoltageFrame]:
     """Stream a truth file or an estimates file, frame by frame."""
-    with open_text(path) as file:
-        for time, group in groupby(csv.DictReader(file), lambda row: float(row["time"])):
-            rows = list(group)
-            numbers = {
-                name: np.array([row[name] or "nan" for row in rows], float)
-                for name in ("vm_pu", "va_deg", "vm_std", "va_std_deg")
-                if name in rows[0]
-            }
-            words = {n: tuple(row[n] for row in rows) for n in ("area", "quality") if n in rows[0]}
-            buses = np.array([row["bus"] for row in rows], np.int64)
-            yield VoltageFrame(time, buses, **numbers, **words)  # type: ignore[arg-type]
+    with open_table(path, TRUTH_COLUMNS, warn=warn) as table:
+        times = TimeColumn(table)
+        bus, magnitude, angle = (table.column(name) for name in TRUTH_COLUMNS[1:])
+        deviations = [table.find("vm_std"), table.find("va_std_deg")]
+        labels = [table.find("area"), table.find("quality")]
+        last_time = None
+        for time, group in groupby(table.rows(), times.read):
+            rows = list(islice(group, MAX_ROWS_IN_A_FRAME + 1))
+            if last_time is not None and time < last_time:
+                raise InputError(table.place(rows[0].line), "time goes backwards", "Sort the rows by time.")
+            last_time = time
+            vm_std, va_std_deg = (None if at is None else table.numbers_down(rows, at) for at in deviations)
+            area, quality = (
+                None if at is None else tuple(r.cells[at].strip() for r in rows) for at in labels
+            )
+            polar = table.numbers_down(rows, magnitude), table.numbers_down(rows, angle)
+            yield VoltageFrame(time, _buses(table, rows, bus), *polar, vm_std, va_std_deg, area, quality)
+        if last_time is None:
+            raise InputError(table.name, "there are no rows below the header", "Write the file again.")
+
+
+def _buses(table: Table, rows: list[Row], column: int) -> Ints:
+    if len(rows) > MAX_ROWS_IN_A_FRAME:
+        cause = f"more than {MAX_ROWS_IN_A_FRAME:,} rows have this time"
+        raise InputError(table.place(rows[0].line), cause, "Give times to the millisecond or better.")
+    numbers = table.numbers_down(rows, column)
+    whole = (np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))
+    if not whole.all():
+        row = rows[whole.argmin()]
+        cause = f"{quoted(row.cells[column])} is not a bus number"
+        raise InputError(table.place(row.line, column), cause, "Correct the cell.")
+    first = np.unique(numbers, return_index=True)[1]
+    if len(first) < len(rows):
+        row = rows[np.setdiff1d(np.arange(len(rows)), first)[0]]
+        cause = f"bus {row.cells[column].strip()} has two rows at this time"
+        raise InputError(table.place(row.line), cause, "Give one row for each bus and frame.")
+    return numbers.astype(np.int64)

@@ -8,6 +8,8 @@ import numpy as np
 from pmu_stream.sample import Sample
 from topology.system import Pmu
 
+_BREAKER_CELLS = {True: ",1", False: ",0", None: ","}
+
 
 class RecordingWriter:
     """Writes samples that hold just these PMUs' channels. `header=False` continues an existing file."""
@@ -15,16 +17,17 @@ class RecordingWriter:
     def __init__(self, file: TextIO, pmus: Sequence[Pmu], header: bool = True) -> None:
         self._file = file
         channels = [channel.name for pmu in pmus for channel in pmu.channels]
-        self.columns = [
+        self._breakers = [end for pmu in pmus for end in pmu.spec.breakers]
+        columns = [
             "time",
             *(f"{name}.{part}" for name in channels for part in ("mag", "ang")),
             *(f"F{pmu.bus}" for pmu in pmus),
         ]
-        self._values = np.empty(len(self.columns))
+        self._values = np.empty(len(columns))
         self._row = ",".join(["%.6f"] * len(self._values))
         self._first_hertz = 1 + 2 * len(channels)
         if header:
-            file.write(",".join(self.columns) + "\n")
+            file.write(",".join([*columns, *(f"B{end}" for end in self._breakers)]) + "\n")
 
     def write(self, sample: Sample) -> None:
         values, split = self._values, self._first_hertz
@@ -33,4 +36,5 @@ class RecordingWriter:
         values[2:split:2] = np.angle(sample.phasors, deg=True)
         values[split:] = sample.hertz
         row = self._row % tuple(values.tolist())
-        self._file.write(row.replace("nan", "") + "\n")
+        states = "".join(_BREAKER_CELLS[sample.breakers.get(end)] for end in self._breakers)
+        self._file.write(f"{row.replace('nan', '')}{states}\n")

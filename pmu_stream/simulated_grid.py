@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from pmu_stream.scenarios import Scenario
 from topology.errors import InputError
-from topology.grid import Bools, BusKind, Complexes, Floats, Grid, Ints, take_rows
+from topology.grid import Bools, BusKind, Complexes, Floats, Grid, Ints
 from topology.power_flow import solve_power_flow
 from topology.system import System
 
@@ -38,8 +38,7 @@ class SimulatedGrid:
         self.closed = closed
         self._scenario = scenario
         idle = np.isin(system.buses, system.spec.zero_injection)
-        grid = _without_injection(system.grid, idle)
-        grid = replace(grid, branches=replace(grid.branches, in_service=closed))
+        grid = replace(system.grid, branches=replace(system.grid.branches, in_service=closed))
         self._island = islands(grid, closed)
         solved = solve_power_flow(grid)
         self._grid = replace(grid, buses=replace(grid.buses, voltage=solved))
@@ -52,9 +51,9 @@ class SimulatedGrid:
             for shares in _swing_shares(system, grid)
         ]
         self._injection = grid.bus_admittance()[np.flatnonzero(idle)]
-        needs_factor = scenario.walk_pu and idle.any()
-        gram = self._injection @ self._injection.conj().T
-        self._gram_factor = splu(sp.csc_array(gram)) if needs_factor else None
+        self._gram_factor = None
+        if scenario.walk_pu and idle.any():
+            self._gram_factor = splu(sp.csc_array(self._injection @ self._injection.conj().T))
 
     def voltage(self, seconds: float, walked: Complexes) -> Complexes:
         scenario = self._scenario
@@ -62,7 +61,7 @@ class SimulatedGrid:
         voltage = self._base + math.sin(phase) * self._swing[0] + math.cos(phase) * self._swing[1]
         if scenario.stepped(seconds):
             voltage += self._step
-        if self._gram_factor is not None:
+        if self._gram_factor is not None:  # keep the part of the walk that injects nothing at idle buses
             walked = walked - self._injection.conj().T @ self._gram_factor.solve(self._injection @ walked)
         return (voltage + walked) * np.exp(1j * scenario.turn_rad(seconds))
 
@@ -93,17 +92,6 @@ class SimulatedGrid:
                 return moved
             scale *= 0.8 * largest_pu / furthest
         return np.zeros_like(self._base)
-
-
-def _without_injection(grid: Grid, idle: Bools) -> Grid:
-    """The system file's word on which buses have no injection outranks the case's."""
-    buses = grid.buses
-    kind = np.where(idle & (buses.kind == BusKind.GENERATOR), BusKind.LOAD, buses.kind)
-    return replace(
-        grid,
-        buses=replace(buses, load=np.where(idle, 0, buses.load), kind=kind),
-        generators=take_rows(grid.generators, ~idle[grid.generators.bus]),
-    )
 
 
 def _swing_shares(system: System, grid: Grid) -> list[Floats]:

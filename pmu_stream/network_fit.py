@@ -1,0 +1,82 @@
+"""How well one set of phasors fits the network model, and which currents would fit if reversed.
+
+In units of each channel's deviation, least squares leaves the residual r = S z, where S projects
+away from the columns of H. Dropping channel i lowers the cost |r|² by |r_i|² / S_ii, which no other
+change of that channel can beat. Reversing it lowers the cost by 4 Re(z_i* r_i) − 4 |z_i|² S_ii.
+A current is reversed when that comes close to the best that dropping any one channel can do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from topology.grid import Bools, Complexes, Floats, Ints
+
+MOST_ROUNDS = 12
+CANDIDATES = 24  # the largest residuals, which are all that need S_ii
+NOTICEABLE_COST = 6.0**2
+CERTAIN_COST = 20.0**2
+EXPLAINED_SHARE = 0.95
+
+
+@dataclass(frozen=True)
+class Reversal:
+    rows: tuple[int, ...]  # one of these currents is reversed, most likely the first
+    certain: bool  # no other fault in a single channel would look the same
+
+
+class NetworkFit:
+    """Least squares over the channels in `used`. Residuals are in deviations, and 0 for the others."""
+
+    def __init__(self, h: sp.csr_array, sigma: Floats, used: Bools) -> None:
+        # Holding down the weight of near-zero impedances keeps the gain matrix well conditioned.
+        self._h, self._sigma, self._used = h, np.maximum(sigma, 1e-5 * abs(h).sum(axis=1)), used
+        self._weight = used / self._sigma
+        self._weighted = sp.csr_array(sp.diags_array(self._weight) @ h)
+        self._adjoint = sp.csc_array(self._weighted.conj().T)
+        ridge = 1e-2 * sp.eye_array(h.shape[1])  # for buses that nothing measures
+        self._gain = splu(sp.csc_array(self._adjoint @ self._weighted + ridge))
+
+    def residual(self, phasors: Complexes) -> Complexes:
+        whitened = self._whitened(phasors)
+        return whitened - self._weighted @ self._gain.solve(self._adjoint @ whitened)
+
+    def misfit(self, phasors: Complexes) -> float:
+        return float(np.abs(self.residual(phasors)).sum())
+
+    def reversals(self, phasors: Complexes, is_current: Bools) -> tuple[list[Reversal], int]:
+        """The reversed currents, worst first, and how many channels were wrong in some other way."""
+        fit, phasors, others = self, phasors.copy(), 0
+        found: list[Reversal] = []
+        for _ in range(MOST_ROUNDS):
+            rows, dropping, reversing = fit._gains(phasors)
+            if not len(rows) or dropping.max() < NOTICEABLE_COST:
+                break
+            reversing[~is_current[rows]] = 0
+            best = reversing.argmax()
+            if reversing[best] < EXPLAINED_SHARE * dropping.max():
+                used = fit._used.copy()
+                used[rows[dropping.argmax()]] = False
+                fit, others = NetworkFit(self._h, self._sigma, used), others + 1
+                continue
+            nearly = reversing[best] - max(NOTICEABLE_COST, 0.02 * reversing[best])
+            rivals = [k for k in np.argsort(-reversing) if reversing[k] > max(nearly, 0)]
+            certain = reversing[best] > CERTAIN_COST and np.count_nonzero(dropping > nearly) == len(rivals)
+            found.append(Reversal(tuple(rows[rivals].tolist()), bool(certain)))
+            phasors[rows[best]] *= -1
+        return found, others
+
+    def _whitened(self, phasors: Complexes) -> Complexes:
+        return np.where(self._used, phasors, 0) * self._weight
+
+    def _gains(self, phasors: Complexes) -> tuple[Ints, Floats, Floats]:
+        """The suspect rows, and how far dropping or reversing each would lower the cost."""
+        residual = self.residual(phasors)
+        rows = np.argsort(-np.abs(residual))[:CANDIDATES]
+        rows = rows[np.abs(residual[rows]) > 0.1]
+        columns = self._adjoint[:, rows].toarray()
+        redundancy = np.maximum(1 - (columns.conj() * self._gain.solve(columns)).sum(axis=0).real, 1e-6)
+        z, r = self._whitened(phasors)[rows], residual[rows]
+        return rows, np.abs(r) ** 2 / redundancy, 4 * (z.conj() * r).real - 4 * np.abs(z) ** 2 * redundancy
