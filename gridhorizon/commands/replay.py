@@ -1,0 +1,44 @@
+"""`gridhorizon replay`: stand in for the PMUs of every area."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from gridhorizon.commands.options import SystemArgument
+
+
+def command(
+    system: SystemArgument,
+    recording: Annotated[
+        Path | None, typer.Argument(metavar="[REC.csv]", help="Without one, an endless simulation.")
+    ] = None,
+    speed: Annotated[float, typer.Option(help="1 is real time; from 0.001 to 1000.")] = 1.0,
+    loop: Annotated[
+        bool, typer.Option("--loop", help="Repeat the recording, with rising time stamps.")
+    ] = False,
+    wait: Annotated[float, typer.Option(help="Seconds to wait for areas that have not connected.")] = 30.0,
+    units: Annotated[
+        Literal["pu", "si"], typer.Option(help="Of the recording: per unit, or volts and amperes.")
+    ] = "pu",
+    scenario: Annotated[str, typer.Option(help="Of the simulation, as for `simulate`.")] = "demo",
+    seed: Annotated[int, typer.Option(min=0, help="Of the simulation.")] = 0,
+    bind: Annotated[
+        str | None,
+        typer.Option(metavar="HOST", help="Listen here, such as 0.0.0.0, and not on each source's own host."),
+    ] = None,
+) -> None:
+    """Serve each area its own PMUs as a paced C37.118 stream, at the area's `source` address."""
+    from gridhorizon.replaying import replay_recording, replay_simulation
+    from topology.errors import InputError
+    from topology.loading import load_system
+
+    if not 1e-3 <= speed <= 1e3:
+        raise InputError("--speed", f"{speed:g} is out of range", "Give from 0.001 to 1000.")
+    if not wait >= 0:
+        raise InputError("--wait", f"{wait:g} is out of range", "Give 0 or more seconds.")
+    loaded = load_system(system)
+    if recording:
+        replay_recording(loaded, recording, units=units, loop=loop, speed=speed, wait_s=wait, bind=bind)
+    else:
+        replay_simulation(loaded, scenario, seed=seed, speed=speed, wait_s=wait, bind=bind)

@@ -1,0 +1,67 @@
+"""An area's estimates as a C37.118 stream, one virtual PMU for each bus, for a PDC or a historian."""
+
+import numpy as np
+from numpy.typing import NDArray
+from structlog.typing import FilteringBoundLogger
+
+from pmu_stream.c37118.configuration import Analog, Block, Component, Configuration, Format, Phasor
+from pmu_stream.c37118.data_frames import Readings
+from pmu_stream.c37118.status import INVALID, MODIFIED
+from pmu_stream.server import Server
+from pmu_stream.signals import ASSUMED_BASE_KV, ASSUMED_BASE_MARK, outgoing_bases
+from pmu_stream.sockets import Watched
+from topology.channels import Channel
+from topology.grid import Complexes
+from topology.stream_url import parse_stream_url
+from topology.system import Area, System
+
+QUALITY_ANALOG = "QUALITY"  # 0 ok, 1 degraded, 2 unobservable
+_UNOBSERVABLE = 2
+_IDCODES = range(1, 65535)
+
+
+class EstimateStream:
+    def __init__(self, system: System, area: Area, url: str, log: FilteringBoundLogger) -> None:
+        buses = area.buses.tolist()
+        self._bases, is_assumed = outgoing_bases(area.grid, [Channel(f"V{bus}", bus) for bus in buses])
+        blocks = tuple(
+            Block(
+                f"EST {bus}",
+                idcode,
+                Format.FLOATS | Format.POLAR,
+                system.frequency,
+                (Phasor(f"V{bus}", component=Component.POSITIVE),),
+                (Analog(QUALITY_ANALOG), *[Analog(ASSUMED_BASE_MARK)] * assumed),
+            )
+            for bus, idcode, assumed in zip(buses, _idcodes(system, area), is_assumed, strict=True)
+        )
+        self._is_quality = np.array([a.name == QUALITY_ANALOG for block in blocks for a in block.analogs])
+        self._absent = np.full(len(buses), np.nan)
+        header = f"gridhorizon estimates of area {area.name}"
+        self._server = Server(parse_stream_url(url), Configuration(blocks, system.rate), header, log)
+
+    def watched(self) -> Watched:
+        return self._server.watched()
+
+    def pump(self, now: float) -> None:
+        self._server.pump()
+
+    def publish(self, time: float, voltage: Complexes, quality: NDArray[np.uint8]) -> None:
+        if not self._server.streaming_count:
+            return
+        is_unknown = (quality == _UNOBSERVABLE) | ~np.isfinite(voltage)
+        status = np.where(is_unknown, MODIFIED | INVALID, MODIFIED).astype(np.uint16)
+        analogs = np.full(len(self._is_quality), ASSUMED_BASE_KV)
+        analogs[self._is_quality] = quality
+        volts, no_digitals = voltage * self._bases, np.empty(0, np.uint16)
+        self._server.send(time, Readings(status, volts, self._absent, self._absent, analogs, no_digitals))
+
+    def close(self) -> None:
+        self._server.close()
+
+
+def _idcodes(system: System, area: Area) -> list[int]:
+    """The bus numbers if all fit 16 bits, or else the buses' places in the case."""
+    if all(bus in _IDCODES for bus in system.buses.tolist()):
+        return area.buses.tolist()
+    return (area.bus_rows % len(_IDCODES) + 1).tolist()

@@ -1,0 +1,181 @@
+"""Ties one device's configuration to an area's channels: volts and amperes in, per unit out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from pmu_stream.c37118.configuration import BITS_PER_WORD, Configuration, name_key
+from pmu_stream.c37118.data_frames import Readings
+from pmu_stream.sample import Sample
+from pmu_stream.signals import ASSUMED_BASE_MARK, ChannelOrigin, assumed_bases, breaker_maps, channel_origins
+from topology.channels import channel_bases
+from topology.errors import InputError, listing
+from topology.grid import Bools
+from topology.system import Area, Pmu, System
+
+_NAMES_SHOWN = 40
+
+
+@dataclass(frozen=True)
+class _Breaker:
+    end: str
+    block: int
+    bits: list[int]  # counted through all the frame's digital words
+    closed_when: int
+
+
+class Wiring:
+    """What cannot be tied stays missing, and `problems` says why. A PMU that is simply absent is none."""
+
+    def __init__(self, system: System, area: Area, configuration: Configuration, source: str) -> None:
+        self.configuration = configuration
+        self.problems: list[InputError] = []
+        self.found_stations: set[str | int] = set()  # as `wanted_stations` gives them
+        self._system, self._area, self._source = system, area, source
+        blocks = configuration.blocks
+        self._first_phasor = list(accumulate((len(block.phasors) for block in blocks), initial=0))
+        self._first_bit = list(accumulate((len(block.digitals) for block in blocks), initial=0))
+        self._by_key: dict[str | int, list[int]] = {}
+        for index, (name, block) in enumerate(zip(configuration.station_names, blocks, strict=True)):
+            self._by_key[name_key(name)] = [index]
+            self._by_key.setdefault(block.idcode, []).append(index)
+        self._bases = channel_bases(area.grid, area.channels)
+        self._assumed_bases = assumed_bases(area.grid, area.channels)
+
+        self._breakers: list[_Breaker] = []
+        # Three terms for each channel, so that single phasors and three phases share one operation.
+        self._terms = np.zeros((len(area.channels), 3), np.intp)
+        self._weights = np.zeros((len(area.channels), 3), complex)
+        self._channel_block = np.full(len(area.channels), -1)
+        self._pmu_block = np.full(len(area.pmus), -1)
+        first_rows = accumulate((len(pmu.channels) for pmu in area.pmus), initial=0)
+        for row, (pmu, first_row) in enumerate(zip(area.pmus, first_rows, strict=False)):
+            self._wire_pmu(pmu, row, first_row)
+        self._rows = np.flatnonzero(self._channel_block >= 0)
+        self._terms, self._weights = self._terms[self._rows], self._weights[self._rows]
+        self.used_blocks = np.isin(
+            np.arange(len(blocks)), [*self._channel_block, *(breaker.block for breaker in self._breakers)]
+        )
+
+    @property
+    def channel_count(self) -> int:
+        return len(self._rows)
+
+    def sample(self, time: float, readings: Readings, invalid: Bools, mistimed: Bools) -> Sample:
+        """A breaker's status does not need a good clock, so only `invalid` blocks lose it."""
+        # Block -1, that of all that is not in this stream, is the last entry.
+        is_unusable = np.append(invalid | mistimed, True)
+        phasors = np.full(len(self._channel_block), np.nan, complex)
+        phasors[self._rows] = (readings.phasors[self._terms] * self._weights).sum(axis=1)
+        phasors[is_unusable[self._channel_block]] = np.nan
+        hertz = np.append(readings.hertz, np.nan)[self._pmu_block]
+        hertz[is_unusable[self._pmu_block]] = np.nan
+        breakers = {
+            breaker.end: any(
+                readings.digitals[bit // BITS_PER_WORD] >> bit % BITS_PER_WORD & 1 == breaker.closed_when
+                for bit in breaker.bits
+            )
+            for breaker in self._breakers
+            if not invalid[breaker.block]
+        }
+        return Sample(time, phasors, hertz, breakers)
+
+    def _wire_pmu(self, pmu: Pmu, pmu_row: int, first_row: int) -> None:
+        faults: list[InputError] = []
+        try:
+            self._pmu_block[pmu_row] = self._block_for(pmu, None)
+        except InputError as error:
+            faults.append(error)
+        for row, origin in enumerate(channel_origins(pmu), first_row):
+            try:
+                self._wire_channel(pmu, origin, row)
+            except InputError as error:
+                faults.append(error)
+        for end, breaker in breaker_maps(pmu).items():
+            try:
+                if (index := self._block_for(pmu, breaker.station)) >= 0:
+                    offered = self.configuration.blocks[index].digital_names
+                    bits = self._find(pmu, index, breaker.digitals, offered, "digital", "breakers")
+                    bits = [self._first_bit[index] + bit for bit in bits]
+                    self._breakers.append(_Breaker(end, index, bits, breaker.closed_when))
+            except InputError as error:
+                faults.append(error)
+        self.problems += {str(fault): fault for fault in faults}.values()
+
+    def _wire_channel(self, pmu: Pmu, origin: ChannelOrigin, row: int) -> None:
+        index = self._block_for(pmu, origin.station)
+        if index < 0:
+            return
+        block = self.configuration.blocks[index]
+        positions = self._find(pmu, index, origin.phasors, block.phasor_names, "phasor", "map")
+        for position in positions:
+            if block.phasors[position].is_current == origin.channel.is_voltage:
+                kind = "current" if origin.channel.is_voltage else "voltage"
+                cause = f"{origin.channel.name} is mapped to '{block.phasor_names[position]}', a {kind}"
+                raise self._problem(pmu, cause, "Correct the PMU's `map`.")
+        is_assumed = any(analog.name == ASSUMED_BASE_MARK for analog in block.analogs)
+        base = (self._assumed_bases if is_assumed else self._bases)[row]
+        if np.isnan(base):
+            cause = f"the device sends volts and amperes, but the case gives bus {pmu.bus} no base kV"
+            raise self._problem(pmu, cause, "Set `base_kv` in the system file.")
+        self._terms[row] = self._first_phasor[index] + np.array(positions)
+        self._weights[row, : len(positions)] = np.array(origin.weights) / base
+        self._channel_block[row] = index
+
+    def _block_for(self, pmu: Pmu, other_station: str | None) -> int:
+        """-1 if it is not in this stream."""
+        station = other_station or pmu.spec.station
+        found = self._by_key.get(name_key(station) if station else pmu.idcode)
+        if not found:
+            return -1
+        self.found_stations.add(station or pmu.idcode)
+        if len(found) > 1:
+            names = listing(f"'{self.configuration.station_names[index]}'" for index in found)
+            raise self._problem(
+                pmu, f"stations {names} share idcode {pmu.idcode}", "Choose one with `station`."
+            )
+        block = self.configuration.blocks[found[0]]
+        if block.nominal_hz != self._system.frequency:
+            cause = f"the device is set to {block.nominal_hz} Hz, and the system to {self._system.frequency}"
+            raise self._problem(pmu, cause, "Correct `frequency`, or the device.")
+        return found[0]
+
+    def _find(
+        self, pmu: Pmu, index: int, names: Sequence[str], offered: list[str], what: str, key: str
+    ) -> list[int]:
+        positions = {name_key(name): position for position, name in enumerate(offered)}
+        for name in names:
+            if name_key(name) not in positions:
+                choice = listing((f"'{each}'" for each in offered), _NAMES_SHOWN) or "none"
+                cause = f"station '{self.configuration.station_names[index]}' has no {what} '{name}'"
+                raise self._problem(pmu, cause, f"It offers {choice}. Correct the PMU's `{key}`.")
+        return [positions[name_key(name)] for name in names]
+
+    def _problem(self, pmu: Pmu, cause: str, cure: str) -> InputError:
+        return InputError(f"{self._system.path}, PMU at bus {pmu.bus}, from {self._source}", cause, cure)
+
+
+def absent_stations(system: System, area: Area, wirings: Sequence[Wiring]) -> Iterator[InputError]:
+    """A problem for each station that the area needs and none of its sources has."""
+    found = set[str | int]().union(*(wiring.found_stations for wiring in wirings))
+    offered = [
+        f"'{name}' (idcode {block.idcode})"
+        for wiring in wirings
+        for name, block in zip(wiring.configuration.station_names, wiring.configuration.blocks, strict=True)
+    ]
+    cure = f"On offer: {listing(offered, _NAMES_SHOWN) or 'nothing'}. Set the PMU's `idcode` or `station`."
+    for pmu in area.pmus:
+        for station in wanted_stations(pmu):
+            if station not in found:
+                wanted = f"a station '{station}'" if isinstance(station, str) else f"idcode {station}"
+                yield InputError(f"{system.path}, PMU at bus {pmu.bus}", f"no source has {wanted}", cure)
+
+
+def wanted_stations(pmu: Pmu) -> list[str | int]:
+    """The blocks that a PMU draws on, each by name or else by idcode."""
+    others = [entry.station for entry in channel_origins(pmu)] + [
+        b.station for b in breaker_maps(pmu).values()
+    ]
+    return list(dict.fromkeys(other or pmu.spec.station or pmu.idcode for other in others))
