@@ -53,12 +53,9 @@ class BoxSolver:
         self._force = np.zeros(len(low))  # the multipliers: positive at a high bound, negative at a low one
         self.rounds = 0  # of the last problem
 
-    def contains(self, point: Floats) -> bool:
-        return bool(((point >= self._low) & (point <= self._high)).all())
-
     def solve(self, curvature: Curvature, free_minimum: Floats) -> Floats:
         self.rounds = 0
-        if self.contains(free_minimum):
+        if ((free_minimum >= self._low) & (free_minimum <= self._high)).all():
             return free_minimum
         polished = self._polish(curvature, free_minimum, self._force)
         return self._clip(self._iterate(curvature, free_minimum) if polished is None else polished)

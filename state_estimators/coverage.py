@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Frame, Quality
+from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Frame, Ints, Quality
 
 PATTERNS_KEPT = 16  # of missing channels, by every cache that is keyed on them
 UNKNOWN_VARIANCE = 1.0  # of a voltage that may be anywhere on the unit circle
@@ -21,6 +21,12 @@ def readings(frame: Frame) -> tuple[Complexes, Bools]:
     """The frame's phasors with zero for the missing ones, and which are present."""
     present = np.abs(frame.phasors) < _LARGEST_PHASOR
     return np.where(present, frame.phasors, 0), present
+
+
+def channel_ends(model: AreaModel) -> Ints:
+    """(channels, 2) the columns that each channel touches; for a voltage, its bus twice."""
+    h = model.h
+    return np.c_[h.indices[h.indptr[:-1]], h.indices[h.indptr[1:] - 1]].astype(np.int64)
 
 
 def unseen_variance(frames: Floats, rate: float) -> Floats:
@@ -42,8 +48,7 @@ class Cover:
 class Coverage:
     def __init__(self, model: AreaModel) -> None:
         self._model = model
-        h = model.h
-        self._ends = np.c_[h.indices[h.indptr[:-1]], h.indices[h.indptr[1:] - 1]]  # equal for a voltage
+        self._ends = channel_ends(model)
         self._is_voltage = model.is_voltage
         self._no_far = np.zeros(len(model.buses) - model.own_count, bool)
         self._cached = lru_cache(PATTERNS_KEPT)(self._cover)

@@ -58,7 +58,7 @@ def has_settled(old: Matrix, new: Matrix) -> bool:
     return bool((np.abs(new - old) <= _SETTLED * np.outer(deviation, deviation)).all())
 
 
-def real_form(matrix: Complexes) -> Floats:
+def real_form(matrix: Matrix) -> Floats:
     """What `matrix` (..., rows, columns) does to [real parts; imaginary parts]."""
     *stack, rows, columns = matrix.shape
     real = np.empty((*stack, 2 * rows, 2 * columns))
@@ -68,7 +68,7 @@ def real_form(matrix: Complexes) -> Floats:
     return real
 
 
-def complex_form(matrix: Floats) -> Complexes:
+def complex_form(matrix: Matrix) -> Complexes:
     """The inverse of `real_form`. Of any other covariance it keeps the circular part."""
     n = matrix.shape[-1] // 2
     return (matrix[..., :n, :n] + matrix[..., n:, n:] + 1j * (matrix[..., n:, :n] - matrix[..., :n, n:])) / 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from state_estimators.admm import BoxSolver, Curvature
 from state_estimators.hermitian import Cholesky, Matrix, join, plus_diagonal, real_form, split
-from state_estimators.protocol import Complexes
+from state_estimators.protocol import Complexes, Floats
 
 
 class WindowProblem:
@@ -38,7 +38,10 @@ class WindowProblem:
         return self._newest.inverse()
 
     def solve(self, pulls: Matrix) -> Matrix:
-        """The steps (states, size), from each frame's HᵀR⁻¹(z − Hx̄) as (frames, size)."""
+        """The steps (states, size), from each frame's HᵀR⁻¹(z − Hx̄) as (frames, size).
+
+        A third axis holds several such problems side by side.
+        """
         if self.states == 1:
             return self._newest.solve(pulls.sum(axis=0))[None]
         steps = pulls.copy()
@@ -56,7 +59,7 @@ class WindowProblem:
         blocks = [real_form(block) if block.dtype.kind == "c" else block for block in self._blocks]
         size = len(blocks[0])
         difference = np.diff(np.eye(self.states), axis=0)
-        hessian = np.kron(self._coupling * difference.T @ difference, np.eye(size))
+        hessian: Matrix = np.kron(self._coupling * difference.T @ difference, np.eye(size))
         for k, block in enumerate(blocks):
             hessian[k * size : (k + 1) * size, k * size : (k + 1) * size] += block
         return Curvature(hessian)
@@ -70,12 +73,16 @@ class VoltageBox:
         self._states = 1
         self._solver = BoxSolver(self._low, self._high)
 
+    def contains(self, parts: Floats) -> bool:
+        """`parts` is (states, real parts then imaginary parts)."""
+        return bool(((parts >= self._low) & (parts <= self._high)).all())
+
     def confine(self, problem: WindowProblem, free_minimum: Complexes) -> Complexes:
         """The problem's minimum within the bounds, as (states, buses) like its minimum without them."""
+        parts = split(free_minimum)
+        if self.contains(parts):
+            return free_minimum
         if len(free_minimum) != self._states:
             self._states = len(free_minimum)
             self._solver = BoxSolver(np.tile(self._low, self._states), np.tile(self._high, self._states))
-        parts = split(free_minimum).ravel()
-        if self._solver.contains(parts):
-            return free_minimum
-        return join(self._solver.solve(problem.curvature, parts).reshape(self._states, -1))
+        return join(self._solver.solve(problem.curvature, parts.ravel()).reshape(self._states, -1))

@@ -12,6 +12,7 @@ class Method:
     build: EstimatorFactory
     distributed: bool = False  # one estimator an area; otherwise one for the whole grid
     needs_local_observability: bool = False  # each area from its own PMUs, given its neighbours' buses
+    takes_bounds: bool = False
 
 
 def _lazy(module: str, name: str) -> EstimatorFactory:
@@ -26,8 +27,29 @@ METHODS = {
     method.name: method
     for method in (
         Method("fused", _lazy("fused", "Fused"), distributed=True),
-        Method("mpmhe", _lazy("partitioned", "Mpmhe"), distributed=True, needs_local_observability=True),
-        Method("pmhe", _lazy("partitioned", "Pmhe"), distributed=True, needs_local_observability=True),
+        Method(
+            "mpmhe",
+            _lazy("partitioned", "Mpmhe"),
+            distributed=True,
+            needs_local_observability=True,
+            takes_bounds=True,
+        ),
+        Method(
+            "pmhe",
+            _lazy("partitioned", "Pmhe"),
+            distributed=True,
+            needs_local_observability=True,
+            takes_bounds=True,
+        ),
         Method("wls", _lazy("wls", "Wls")),
+        Method("lnr", _lazy("lnr", "Lnr")),
+        Method("lav", _lazy("lav", "Lav")),
+        Method("qc", _lazy("m_estimators", "Qc")),
+        Method("ql", _lazy("m_estimators", "Ql")),
+        Method("ms", _lazy("m_estimators", "Ms")),
+        Method("sr", _lazy("m_estimators", "Sr")),
+        Method("mhe", _lazy("mhe", "Mhe"), takes_bounds=True),
+        Method("mmhe", _lazy("mhe", "Mmhe"), takes_bounds=True),
+        Method("rmhe", _lazy("rmhe", "Rmhe"), takes_bounds=True),
     )
 }

@@ -4,20 +4,21 @@ Those methods assume a still grid and, most of them, no gross errors. Their devi
 what happens otherwise, but their residuals do. A least-squares fit of the residuals gives each bus's
 offset from what the channels say: that shows lag, a step, or a bound that cuts off the truth. A gross
 error that the estimate has absorbed leaves no such offset, until the fit leaves that channel out.
-A bus is suspect when either offset is several times the deviation of a one-frame fit.
+A bus is suspect when either offset is several times the deviation of a one-frame fit, or when
+a channel that touches it is grossly off.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
-from state_estimators.coverage import UNKNOWN_VARIANCE
-from state_estimators.protocol import AreaModel, Bools, Complexes
+from state_estimators.coverage import UNKNOWN_VARIANCE, channel_ends
+from state_estimators.protocol import AreaModel, Bools, Complexes, Ints
 from state_estimators.sparse_gain import SparseGain
 
 _GROSS_SIGMAS = 5.0
 _SUSPECT_SIGMAS = 4.0
 _REJECTED_SIGMAS = 6.0  # what a residual counts for at most, where the method itself discounts large ones
-_DENSE_ENTRIES = 10_000
+_DENSE_ENTRIES = 50_000
 
 
 class MisfitCheck:
@@ -34,7 +35,8 @@ class MisfitCheck:
         self._factor = gain.factorise(np.ones(len(interior)), np.full(own, 1 / UNKNOWN_VARIANCE))
         self._limit = _SUSPECT_SIGMAS * np.sqrt(self._factor.variance)
         small = own * len(interior) <= _DENSE_ENTRIES
-        self._dense = self._factor.solve(self._adjoint.toarray()) if small else None
+        self._dense = self._factor.solve(self._adjoint.toarray()).T.copy() if small else None
+        self._ends = channel_ends(model)
         self._mean = np.zeros(len(interior), complex)
         self.offset: Complexes = np.zeros(own, complex)  # what the channels would add to the estimate
 
@@ -49,15 +51,25 @@ class MisfitCheck:
         if self._remembers:
             # One outlier moves such an estimate less than a lasting error does.
             sigmas = self._mean = (self._mean + sigmas) / 2
-        gross = np.abs(sigmas) > _GROSS_SIGMAS
         suspect: Bools | None = None
         if not least_squares:
             self.offset = self._fit(sigmas)
             suspect = np.abs(self.offset) > self._limit
-        if not self._robust and gross.any():
-            pulled = np.abs(self._fit(np.where(gross, 0, sigmas))) > self._limit
+        gross = (np.abs(sigmas) > _GROSS_SIGMAS).nonzero()[0]
+        if len(gross) and not self._robust:
+            rest = (0 if least_squares else self.offset) - self._fit_of(sigmas, gross)
+            pulled = np.abs(rest) > self._limit
+            # Two channels that contradict each other pull both ways, and either may be the wrong one.
+            pulled[self._ends[gross]] = True
             suspect = pulled if suspect is None else suspect | pulled
         return suspect
 
     def _fit(self, sigmas: Complexes) -> Complexes:
-        return self._factor.solve(self._adjoint @ sigmas) if self._dense is None else self._dense @ sigmas
+        return self._factor.solve(self._adjoint @ sigmas) if self._dense is None else sigmas @ self._dense
+
+    def _fit_of(self, sigmas: Complexes, channels: Ints) -> Complexes:
+        if self._dense is not None:
+            return sigmas[channels] @ self._dense[channels]
+        chosen = np.zeros_like(sigmas)
+        chosen[channels] = sigmas[channels]
+        return self._fit(chosen)

@@ -88,7 +88,9 @@ class _Partitioned:
         self._check = MisfitCheck(model, remembers=True)
         self._folded = lru_cache(PATTERNS_KEPT)(self._fold)
         self._arrival = np.ones(own, complex)
-        self._arrival_covariance = settings.initial_covariance * np.eye(own, dtype=complex)
+        self._arrival_covariance: Complexes = np.eye(own, dtype=complex) * complex(
+            settings.initial_covariance
+        )
         self._plan: _Plan | None = None
         self._trailing: Complexes | None = None
 

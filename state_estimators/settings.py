@@ -42,12 +42,6 @@ def settle(options: Options, *, window: int = 3, initial_covariance: float = 1e3
     return Settings(int(window), options.process_noise, initial_covariance, options.bounds)
 
 
-def refuse_bounds(settings: Settings) -> None:
-    if settings.bounds is not None:
-        cure = "Leave them out, or choose mhe, mmhe, rmhe, pmhe or mpmhe."
-        raise ModelError("this method takes no bounds", cure)
-
-
 def require_dense_fit(buses: int, states: int, cure: str) -> None:
     """Refuse a problem whose dense matrices would not fit in memory."""
     if buses * states > MOST_DENSE_UNKNOWNS:

@@ -67,6 +67,17 @@ class SparseGain:
         matrix = sp.csc_array((data, self._indices, self._starts), shape=(self.size, self.size))
         return GainFactor(self, splu(matrix, permc_spec="NATURAL", relax=1, panel_size=1, **_NO_PIVOTING))
 
+    def dense(self, weights: Floats) -> Matrix:
+        """HᴴWH, in the columns' own order."""
+        matrix = np.zeros(self.size**2, self.h.dtype)
+        matrix[self._dense_positions] = self._assemble @ weights
+        return matrix.reshape(self.size, self.size)
+
+    @cached_property
+    def _dense_positions(self) -> Ints:
+        columns, rows = np.divmod(self._keys, self.size)
+        return self.order[rows] * self.size + self.order[columns]
+
     @cached_property
     def _elimination(self) -> tuple[Ints, list[_Level]]:
         """The entries of L + Lᴴ as column * size + row, sorted, and the levels below the roots."""

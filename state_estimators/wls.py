@@ -23,7 +23,7 @@ from state_estimators.protocol import (
     Frame,
     Options,
 )
-from state_estimators.settings import refuse_bounds, settle
+from state_estimators.settings import settle
 from state_estimators.sparse_gain import GainFactor, SparseGain
 
 
@@ -52,9 +52,8 @@ class StaticEstimator(ABC):
 
     def __init__(self, model: AreaModel, options: Options) -> None:
         settings = settle(options, window=self.default_window)
-        refuse_bounds(settings)
         buses = model.own_count
-        self._model, self._options = model, options
+        self._model = model
         self._window = FrameWindow(settings.window, len(model.sigma))
         self._gain = SparseGain(model.h)
         self._weights = model.sigma**-2.0
