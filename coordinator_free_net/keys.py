@@ -20,7 +20,15 @@ from coordinator_free_net.errors import MeshError
 VIEWERS = "viewers"
 DEFAULT_VIEWER = "viewer"
 PUBLIC, SECRET = ".key", ".key_secret"
+# Names a file to take one's own secret key from, where a service manager hands it over.
+SECRET_FILE_VARIABLE = "GRIDHORIZON_SECRET_KEY_FILE"
 _MAX_CERTIFICATE_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class KeyPair:
+    public: bytes
+    secret: bytes | None = field(repr=False)  # None where only its owner has it
 
 
 @dataclass(frozen=True)
@@ -35,9 +43,10 @@ class Keys:
 
 def area_keys(folder: Path | str, name: str, neighbours: Iterable[str]) -> Keys:
     folder = Path(folder)
-    secret = read_key(folder / f"{name}{SECRET}")
+    secret = _own_secret(folder / f"{name}{SECRET}")
     areas = {neighbour: folder / f"{neighbour}{PUBLIC}" for neighbour in neighbours}
-    public = {path: read_key(path) for path in [*areas.values(), *viewer_certificates(folder)]}
+    viewers = sorted((folder / VIEWERS).glob(f"[!.]*{PUBLIC}"))
+    public = {path: read_key(path) for path in [*areas.values(), *viewers]}
     owners = {zmq.curve_public(secret): folder / f"{name}{SECRET}"}
     for path, key in public.items():
         if owners.setdefault(key, path) != path:
@@ -48,25 +57,27 @@ def area_keys(folder: Path | str, name: str, neighbours: Iterable[str]) -> Keys:
         zmq.curve_public(secret),
         secret,
         {neighbour: public[path] for neighbour, path in areas.items()},
-        frozenset(key for path, key in public.items() if path not in areas.values()),
+        frozenset(public[path] for path in viewers),
     )
 
 
 def viewer_keys(folder: Path | str, areas: Iterable[str]) -> Keys:
     """The first viewer, by name, whose secret is in the folder."""
     folder = Path(folder)
-    secrets = sorted((folder / VIEWERS).glob(f"*{SECRET}"))
-    secret = read_key(secrets[0] if secrets else folder / VIEWERS / f"{DEFAULT_VIEWER}{SECRET}")
+    secrets = sorted((folder / VIEWERS).glob(f"[!.]*{SECRET}"))
+    secret = _own_secret(secrets[0] if secrets else folder / VIEWERS / f"{DEFAULT_VIEWER}{SECRET}")
     return Keys(zmq.curve_public(secret), secret, {a: read_key(folder / f"{a}{PUBLIC}") for a in areas})
 
 
-def viewer_certificates(folder: Path) -> list[Path]:
-    return sorted((folder / VIEWERS).glob(f"*{PUBLIC}"))
+def viewer_names(folder: Path) -> list[str]:
+    return sorted(
+        {path.stem for half in (PUBLIC, SECRET) for path in (folder / VIEWERS).glob(f"[!.]*{half}")}
+    )
 
 
-def read_key(path: Path) -> bytes:
-    """The secret key of a `.key_secret` file, or the public key of any other."""
-    half = "secret" if path.name.endswith(SECRET) else "public"
+def read_key(path: Path, half: str | None = None) -> bytes:
+    """By default the secret key of a `.key_secret` file, and the public key of any other."""
+    half = half or ("secret" if path.name.endswith(SECRET) else "public")
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_CERTIFICATE_BYTES)
@@ -83,20 +94,30 @@ def read_key(path: Path) -> bytes:
     raise MeshError(path, f"there is no valid {half}-key in this file", "Copy the file again, whole.")
 
 
-def ensure_key_pair(folder: Path, name: str) -> list[Path]:
-    """Make what is missing of a key pair, and return the new files. A lone public key is someone else's."""
+def read_key_pair(folder: Path, name: str) -> KeyPair | None:
+    """What the folder holds of one party's keys."""
     public_path, secret_path = folder / f"{name}{PUBLIC}", folder / f"{name}{SECRET}"
-    made = []
-    if not public_path.exists() and not secret_path.exists():
-        public, secret = zmq.curve_keypair()
-        made += _create(secret_path, certificate(public, secret), 0o600)
-    if not public_path.exists():
-        made += _create(public_path, certificate(zmq.curve_public(read_key(secret_path))), 0o644)
-    public = read_key(public_path)
-    if secret_path.exists() and zmq.curve_public(read_key(secret_path)) != public:
+    if not os.path.lexists(secret_path):
+        return KeyPair(read_key(public_path), None) if os.path.lexists(public_path) else None
+    secret = read_key(secret_path)
+    if public_path.exists() and read_key(public_path) != zmq.curve_public(secret):
         cure = "Remove the public file to have it made again from the secret one."
         raise MeshError(public_path, f"this key does not belong to {secret_path.name}", cure)
+    return KeyPair(zmq.curve_public(secret), secret)
+
+
+def ensure_key_pair(folder: Path, name: str) -> list[Path]:
+    """Make what is missing of a key pair, and return the new files. A lone public key is someone else's."""
+    made = []
+    while (pair := read_key_pair(folder, name)) is None:
+        made += _create(folder / f"{name}{SECRET}", certificate(*zmq.curve_keypair()), 0o600)
+    if not (public_path := folder / f"{name}{PUBLIC}").exists():
+        made += _create(public_path, certificate(pair.public), 0o644)
     return made
+
+
+def _own_secret(usual: Path) -> bytes:
+    return read_key(Path(os.environ.get(SECRET_FILE_VARIABLE) or usual), "secret")
 
 
 def certificate(public: bytes, secret: bytes | None = None) -> str:
@@ -130,7 +151,7 @@ def _create(path: Path, text: str, mode: int) -> list[Path]:
             Path(scratch.name).chmod(mode)
             os.link(scratch.name, path)
     except OSError as error:
-        if path.exists():
+        if os.path.lexists(path):
             return []  # another process was first
         cure = "Choose a folder that you may write to."
         raise MeshError(path, f"cannot write the key ({error.strerror})", cure) from None

@@ -1,0 +1,1 @@
+"""Keys, bundles and the files that run a system under Compose, Kubernetes or systemd."""

@@ -1,0 +1,85 @@
+"""The processes of a deployment, whatever is to start them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from coordinator_free_net.keys import PUBLIC, SECRET
+from gridhorizon.deployment.addressing import DASHBOARD_PORT, REPLAYER, Placement, Port, service_name
+from gridhorizon.deployment.bundles import KEY_FOLDER, SYSTEM_FILE, area_bundle, whole_bundle
+from gridhorizon.deployment.folder import File
+from gridhorizon.deployment.keyring import Keyring
+from topology.system import System
+
+VIEWER_BUNDLE = "viewer"
+# What the image provides.
+CONTAINER_USER = 10001
+CONTAINER_BUNDLE, CONTAINER_DATA = "/srv/bundle", "/srv/data"
+
+
+class Role(Enum):
+    AREA = auto()
+    REPLAYER = auto()
+    DASHBOARD = auto()
+
+
+@dataclass(frozen=True)
+class Service:
+    name: str
+    role: Role
+    folder: str  # of its bundle
+    files: Mapping[str, File]  # its bundle
+    ports: tuple[Port, ...]
+    options: tuple[str, ...] = ()
+    alias: str | None = None
+
+    @property
+    def secret_path(self) -> str | None:
+        """Where its secret key belongs in its bundle. It is not there if only its owner has it."""
+        own = (path for path, file in self.files.items() if file.is_own_key and not file.is_secret)
+        return next((path.removesuffix(PUBLIC) + SECRET for path in own), None)
+
+    def port(self, name: str) -> int:
+        return next(port.number for port in self.ports if port.name == name)
+
+    def arguments(self, bundle: str, data: str) -> list[str]:
+        """What follows `gridhorizon`, given where the bundle is and where results go."""
+        verb = {Role.AREA: "area", Role.REPLAYER: "replay", Role.DASHBOARD: "watch"}[self.role]
+        arguments = [verb, f"{bundle}/{SYSTEM_FILE}", *self.options]
+        if self.role is Role.AREA:
+            arguments += ["--output", f"{data}/estimates.csv", "--events", f"{data}/events.csv"]
+            arguments += ["--checkpoint", f"{data}/checkpoint"]
+        return arguments
+
+
+def plan_services(
+    system: System, placements: Mapping[str, Placement], keyring: Keyring, method: str, dashboard_host: str
+) -> list[Service]:
+    addresses = {name: placement.addresses for name, placement in placements.items()}
+    services = []
+    for area in system.areas:
+        name, placement = service_name(area.name), placements[area.name]
+        keys = keyring.for_area(area.name, [border.neighbour for border in area.borders])
+        files = _bundle(area_bundle(system, area, addresses), keys)
+        options = ("--area", area.name, "--method", method)
+        services.append(Service(name, Role.AREA, name, files, placement.ports, options, placement.alias))
+
+    replayed = {name: p.replayed_at for name, p in placements.items() if p.replayed_at}
+    if replayed:
+        book = {name: {"source": url} for name, url in replayed.items()}
+        files = _bundle(whole_bundle(system, book, keys=False), {})
+        ports = tuple(
+            Port(f"pmu-{k}", int(url.rpartition(":")[2])) for k, url in enumerate(replayed.values())
+        )
+        services.append(Service(REPLAYER, Role.REPLAYER, REPLAYER, files, ports))
+
+    book = {name: {"publish": its["publish"]} for name, its in addresses.items()}
+    files = _bundle(whole_bundle(system, book, keys=True), keyring.for_viewer())
+    page = Port("http", DASHBOARD_PORT, "127.0.0.1")
+    listening = ("--host", dashboard_host, "--port", str(page.number))
+    return [*services, Service("dashboard", Role.DASHBOARD, VIEWER_BUNDLE, files, (page,), listening)]
+
+
+def _bundle(texts: Mapping[str, str], keys: Mapping[str, File]) -> dict[str, File]:
+    files = {path: File(text) for path, text in texts.items()}
+    return files | {f"{KEY_FOLDER}/{path}": file for path, file in keys.items()}
