@@ -82,7 +82,7 @@ class Client:
             if self._dialogue or self.url.spontaneous:
                 self._converse(self._socket, now, data)
             if (limit := self._patience_ends()) is not None and now >= limit:
-                raise TimeoutError(self._why_silent())
+                raise TimeoutError(self.why_silent())
         except OSError as error:
             self._lose(error.strerror or str(error), now)
         return data
@@ -188,7 +188,7 @@ class Client:
             return self._data_at + quiet_s + ANSWER_LIMIT_S
         return quiet_s + min(self._heard_at + ANSWER_LIMIT_S, self._data_at + BARREN_LIMIT_S)
 
-    def _why_silent(self) -> str:
+    def why_silent(self) -> str:
         if self._dialogue is None and not self.url.spontaneous:
             return "the connection timed out"
         if self.decoder.last_fault:

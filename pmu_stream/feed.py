@@ -17,7 +17,7 @@ from pmu_stream.client import Client
 from pmu_stream.plausibility import Plausibility
 from pmu_stream.sample import Sample, frame_number
 from pmu_stream.sockets import Watched
-from pmu_stream.wiring import Wiring, absent_stations
+from pmu_stream.wiring import Wiring, absent_stations, repeated_stations
 from topology.errors import InputError, listing
 from topology.grid import Bools
 from topology.stream_url import parse_stream_url
@@ -145,6 +145,9 @@ class AreaFeed:
             if causes and (self._lossless or not self._was_ever_wired):
                 raise causes[0]
         self._report(problems)
+        if repeated := repeated_stations(wirings):
+            advice = f"Several sources have {listing(repeated)}. They are taken for copies of one device."
+            self._log.warning("pmu_in_several_sources", detail=advice)
         if configuration.rate % system.rate:
             advice = f"It sends {configuration.rate:g} frames a second, not a multiple of {system.rate}."
             self._log.warning("source_rate", source=url, detail=advice)

@@ -10,6 +10,7 @@ from typing import Self
 
 from structlog.typing import FilteringBoundLogger
 
+from pmu_stream.c37118.configuration import name_key
 from pmu_stream.c37118.frames import FrameError, Stamp
 from pmu_stream.sample import Sample
 from pmu_stream.server import Server
@@ -31,6 +32,7 @@ class _Outlet:
     url: StreamUrl
     areas: list[str] = field(default_factory=list)
     pmu_rows: list[int] = field(default_factory=list)
+    branch_ends: set[str] = field(default_factory=set)
 
 
 class Replayer:
@@ -99,8 +101,13 @@ class Replayer:
             Stamp.at(sample.time)
         except FrameError as error:
             raise InputError("the recording", str(error), "Give `time` in UNIX seconds.") from None
-        for server, device in zip(self._servers, self._devices, strict=True):
-            server.send(sample.time, device.read(sample))
+        for index, (outlet, server) in enumerate(zip(self._outlets, self._servers, strict=True)):
+            if not outlet.branch_ends.intersection(sample.breakers) <= self._devices[index].carried_ends:
+                self._devices[index] = VirtualDevice(
+                    self._system, outlet.pmu_rows, sorted(outlet.branch_ends)
+                )
+                server.configure(self._devices[index].configuration)
+            server.send(sample.time, self._devices[index].read(sample))
 
     def _finish(self) -> bool:
         finished = [server.finish() for server in self._servers]
@@ -140,11 +147,12 @@ def _outlets(system: System, addresses: Mapping[str, str | Sequence[str]]) -> li
         # The PMUs of one station stay together.
         stations: dict[str | int, list[int]] = {}
         for row, pmu in zip(area.pmu_rows.tolist(), area.pmus, strict=True):
-            stations.setdefault(pmu.spec.station or pmu.idcode, []).append(row)
+            stations.setdefault(name_key(pmu.spec.station or "") or pmu.idcode, []).append(row)
         for turn, url in enumerate(urls):
             # A server answers under whatever stream ID it is asked with.
             address = url if url.spontaneous else replace(url, idcode=None)
             outlet = outlets.setdefault(address, _Outlet(address))
             outlet.areas.append(name)
+            outlet.branch_ends.update(area.grid.branch_end)
             outlet.pmu_rows += [row for rows in list(stations.values())[turn :: len(urls)] for row in rows]
     return list(outlets.values())

@@ -52,20 +52,9 @@ class Server:
     ) -> None:
         self.url = url
         self._log = log.bind(stream=str(url))
-        self._time_base = configuration.time_base
-        self._layout = _layout_that_fits(url, configuration)
-        cfg3 = [(FrameKind.CFG3, body) for body in cfg3_bodies(configuration)]
-        cfg2 = cfg2_body(configuration)
-        if cfg2 and url.scheme == "udp" and len(cfg2) + ENVELOPE_BYTES > _MAX_DATAGRAM_BYTES:
-            cfg2 = None
-        self._answers = {
-            Command.SEND_HEADER: [(FrameKind.HEADER, header.encode())],
-            # Only CFG-3 can run over several frames.
-            Command.SEND_CFG1: [(FrameKind.CFG1, cfg2)] if cfg2 else cfg3,
-            Command.SEND_CFG2: [(FrameKind.CFG2, cfg2)] if cfg2 else cfg3,
-            Command.SEND_CFG3: cfg3,
-        }
+        self._header = header
         self._peers: list[_Peer] = []
+        self.configure(configuration)
         self._announce_at = 0.0
         self._is_finishing = False
         self._socket = self._aim_at_receiver() if url.spontaneous else bind(url)
@@ -77,6 +66,25 @@ class Server:
     @property
     def is_backed_up(self) -> bool:
         return any(peer.backlog for peer in self._peers)
+
+    def configure(self, configuration: Configuration) -> None:
+        """Clients that are being served get the new configuration ahead of the next data frame."""
+        self._time_base = configuration.time_base
+        self._layout = _layout_that_fits(self.url, configuration)
+        cfg3 = [(FrameKind.CFG3, body) for body in cfg3_bodies(configuration)]
+        cfg2 = cfg2_body(configuration)
+        if cfg2 and self.url.scheme == "udp" and len(cfg2) + ENVELOPE_BYTES > _MAX_DATAGRAM_BYTES:
+            cfg2 = None
+        self._answers = {
+            Command.SEND_HEADER: [(FrameKind.HEADER, self._header.encode())],
+            # Only CFG-3 can run over several frames.
+            Command.SEND_CFG1: [(FrameKind.CFG1, cfg2)] if cfg2 else cfg3,
+            Command.SEND_CFG2: [(FrameKind.CFG2, cfg2)] if cfg2 else cfg3,
+            Command.SEND_CFG3: cfg3,
+        }
+        for peer in list(self._peers):
+            if peer.is_streaming:
+                self._announce(peer)
 
     def watched(self) -> Watched:
         clients = [(peer.link.fileno(), bool(peer.backlog)) for peer in self._peers if peer.link]
@@ -97,8 +105,7 @@ class Server:
             return
         if self.url.spontaneous and time.monotonic() >= self._announce_at:
             self._announce_at = time.monotonic() + ANNOUNCE_EVERY_S
-            self._obey(peers[0], Command.SEND_CFG3)
-            self._obey(peers[0], Command.SEND_CFG2)
+            self._announce(peers[0])
         stamp, body = Stamp.at(time_s, self._time_base), self._layout.encode(readings)
         for peer in peers:
             self._write(peer, encode_frame(Frame(FrameKind.DATA, peer.idcode, stamp, body)))
@@ -183,6 +190,10 @@ class Server:
         if command and self.url.idcode in (None, frame.idcode) and not self._is_finishing:
             peer.idcode = frame.idcode
             self._obey(peer, command)
+
+    def _announce(self, peer: _Peer) -> None:
+        self._obey(peer, Command.SEND_CFG3)
+        self._obey(peer, Command.SEND_CFG2)
 
     def _obey(self, peer: _Peer, command: Command) -> None:
         if command in self._answers:

@@ -19,13 +19,36 @@ from topology.system import Pmu
 ASSUMED_BASE_KV = 100.0
 ASSUMED_BASE_MARK = "ASSUMED 100 KV"
 
+# A recording may hold the status of breakers that no PMU is mapped to. The replayer then adds a block of
+# this name, with an analog for each branch end ("B3-1"): 1 closed, 0 open, absent if not reported.
+RECORDED_BREAKERS = "RECORDED STATUS"
+
 _THIRD_OF_A_TURN = cmath.rect(1, 2 * cmath.pi / 3)
+
+
+@dataclass(frozen=True)
+class Station:
+    """How to know a block of a stream: by name, by idcode, or by both."""
+
+    name: str | None
+    idcode: int | None
+
+    def __str__(self) -> str:
+        parts = [f"station '{self.name}'"] * bool(self.name) + [f"idcode {self.idcode}"] * bool(self.idcode)
+        return " with ".join(parts)
+
+
+def station_of(pmu: Pmu, other: str | None = None) -> Station:
+    """The PMU's own block, or another that one of its signals names."""
+    if other:
+        return Station(other, None)
+    return Station(pmu.spec.station, pmu.spec.idcode) if pmu.spec.station else Station(None, pmu.idcode)
 
 
 @dataclass(frozen=True)
 class ChannelOrigin:
     channel: Channel
-    station: str | None  # None for the PMU's own block
+    station: Station
     phasors: tuple[str, ...]  # one, or three phases
     correction: complex
 
@@ -42,9 +65,9 @@ def channel_origins(pmu: Pmu) -> list[ChannelOrigin]:
         entry = pmu.spec.map.get(channel.name, channel.name)
         if isinstance(entry, PhasorMap):
             names = entry.phases or (entry.phasor or channel.name,)
-            origins.append(ChannelOrigin(channel, entry.station, names, entry.correction))
+            origins.append(ChannelOrigin(channel, station_of(pmu, entry.station), names, entry.correction))
         else:
-            origins.append(ChannelOrigin(channel, None, (entry,), 1))
+            origins.append(ChannelOrigin(channel, station_of(pmu), (entry,), 1))
     return origins
 
 
@@ -53,6 +76,11 @@ def breaker_maps(pmu: Pmu) -> dict[str, BreakerMap]:
         end: entry if isinstance(entry, BreakerMap) else BreakerMap.model_construct(digital=entry)
         for end, entry in pmu.spec.breakers.items()
     }
+
+
+def stations_needed(pmu: Pmu) -> list[Station]:
+    of_breakers = [station_of(pmu, breaker.station) for breaker in breaker_maps(pmu).values()]
+    return list(dict.fromkeys([origin.station for origin in channel_origins(pmu)] + of_breakers))
 
 
 def assumed_bases(grid: Grid, channels: Sequence[Channel]) -> Floats:

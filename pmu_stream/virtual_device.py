@@ -22,11 +22,14 @@ from pmu_stream.sample import Sample
 from pmu_stream.signals import (
     ASSUMED_BASE_KV,
     ASSUMED_BASE_MARK,
+    RECORDED_BREAKERS,
+    Station,
     breaker_maps,
     channel_origins,
     outgoing_bases,
+    station_of,
 )
-from topology.system import Pmu, System
+from topology.system import System
 
 _NO_IDCODE = 65535  # no PMU of a system file can have it
 _PHASES = (Component.A, Component.B, Component.C)
@@ -40,7 +43,7 @@ class _Bit:
 
 
 @dataclass
-class _Station:
+class _Draft:
     name: str
     idcode: int
     pmu_row: int  # whose frequency it reports
@@ -62,13 +65,22 @@ class _Station:
 
 
 class VirtualDevice:
-    """Some of a system's PMUs as one stream. With none, the stream carries only time stamps."""
+    """Some of a system's PMUs as one stream. With none, the stream carries only time stamps.
 
-    def __init__(self, system: System, pmu_rows: Sequence[int]) -> None:
+    The status of the branch ends in `recorded_ends` goes in a block of its own, whoever measured it.
+    """
+
+    def __init__(self, system: System, pmu_rows: Sequence[int], recorded_ends: Sequence[str] = ()) -> None:
         stations = _stations(system, pmu_rows)
         blocks = tuple(station.block(system.frequency) for station in stations)
-        clock = Block("CLOCK", _NO_IDCODE, Format.FLOATS, system.frequency)
-        self.configuration = Configuration(blocks or (clock,), system.rate)
+        extra = []
+        if recorded_ends:
+            analogs = tuple(Analog(f"B{end}") for end in recorded_ends)
+            extra.append(Block(RECORDED_BREAKERS, _NO_IDCODE, Format(0), system.frequency, (), analogs))
+        elif not blocks:
+            extra.append(Block("CLOCK", _NO_IDCODE, Format.FLOATS, system.frequency))
+        self.configuration = Configuration((*blocks, *extra), system.rate)
+        self._recorded_ends = recorded_ends
 
         wires = [wire for station in stations for wire in station.phasors.values()]
         self._channel_rows = np.array([row for _, row, _ in wires], np.intp)
@@ -85,6 +97,7 @@ class VirtualDevice:
             for index, (station, first) in enumerate(zip(stations, first_bits, strict=False))
             for position, bit in enumerate(station.bits.values(), first)
         ]
+        self.carried_ends = {*recorded_ends, *(bit.ends[0] for *_, bit in self._bits)}
         grid = system.grid
         self._closed = {
             bit.ends: bool(grid.branches.in_service[grid.branch_end[bit.ends[0]][0]])
@@ -94,15 +107,18 @@ class VirtualDevice:
     def read(self, sample: Sample) -> Readings:
         """`sample` is of the whole system."""
         phasors = sample.phasors[self._channel_rows] * self._factors
-        hertz = sample.hertz[self._pmu_rows] if self._pmu_rows.size else self._no_rocof
+        hertz = self._no_rocof.copy()
+        hertz[: len(self._pmu_rows)] = sample.hertz[self._pmu_rows]
         has_data = np.isfinite(hertz)
+        has_data[len(self._pmu_rows) :] = True
         has_data[self._block_of_phasor[np.isfinite(phasors)]] = True
         for block, _, bit in self._bits:
             reported = sample.breakers.get(bit.ends[0], sample.breakers.get(bit.ends[1]))
             if reported is not None:
                 self._closed[bit.ends], has_data[block] = reported, True
         status = np.where(has_data, 0, INVALID).astype(np.uint16)
-        return Readings(status, phasors, hertz, self._no_rocof, self._analogs, self._digitals())
+        analogs = np.append(self._analogs, [sample.breakers.get(end, np.nan) for end in self._recorded_ends])
+        return Readings(status, phasors, hertz, self._no_rocof, analogs, self._digitals())
 
     def _digitals(self) -> Words:
         """A bit cannot be absent, so it holds the last status reported, and at first the case's."""
@@ -113,23 +129,31 @@ class VirtualDevice:
         return words
 
 
-def _stations(system: System, pmu_rows: Sequence[int]) -> list[_Station]:
-    stations: dict[str | int, _Station] = {}
+def _stations(system: System, pmu_rows: Sequence[int]) -> list[_Draft]:
+    stations: dict[tuple[str, int | None], _Draft] = {}
+    by_name: dict[str, _Draft] = {}
 
-    def station_of(pmu: Pmu, row: int, other: str | None) -> _Station:
-        name = other or pmu.spec.station
-        made = _Station(name or f"BUS {pmu.bus}", _NO_IDCODE if other else pmu.idcode, row)
-        return stations.setdefault(name_key(name) if name else pmu.idcode, made)
+    def draft_of(station: Station, row: int) -> _Draft:
+        pmu, name = system.pmus[row], name_key(station.name or "")
+        if station.idcode is None and name in by_name:
+            return by_name[name]
+        idcode = pmu.idcode if station == station_of(pmu) else _NO_IDCODE
+        draft = stations.setdefault(
+            (name, station.idcode), _Draft(station.name or f"BUS {pmu.bus}", idcode, row)
+        )
+        by_name.setdefault(name, draft)
+        return draft
 
     grid = system.grid
     first_rows = list(accumulate((len(pmu.channels) for pmu in system.pmus), initial=0))
     bases, is_assumed = outgoing_bases(grid, system.channels)
-    for row in pmu_rows:
-        station_of(system.pmus[row], row, None)
+    # A station whose idcode is given comes first, for those who know it only by name to join.
+    for row in sorted(pmu_rows, key=lambda row: station_of(system.pmus[row]).idcode is None):
+        draft_of(station_of(system.pmus[row]), row)
     for row in pmu_rows:
         pmu = system.pmus[row]
         for channel_row, origin in enumerate(channel_origins(pmu), first_rows[row]):
-            station = station_of(pmu, row, origin.station)
+            station = draft_of(origin.station, row)
             station.has_assumed_base |= is_assumed[channel_row]
             count = len(origin.phasors)
             components = _PHASES if count == 3 else (Component.POSITIVE,)
@@ -141,5 +165,5 @@ def _stations(system: System, pmu_rows: Sequence[int]) -> list[_Station]:
             branch, side = grid.branch_end[end]
             for name in breaker.digitals:
                 bit = _Bit(name, (end, grid.end_names[branch][1 - side]), breaker.closed_when)
-                station_of(pmu, row, breaker.station).bits.setdefault(name_key(name), bit)
+                draft_of(station_of(pmu, breaker.station), row).bits.setdefault(name_key(name), bit)
     return list(stations.values())

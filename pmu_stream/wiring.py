@@ -1,5 +1,6 @@
 """Ties one device's configuration to an area's channels: volts and amperes in, per unit out."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -9,7 +10,17 @@ import numpy as np
 from pmu_stream.c37118.configuration import BITS_PER_WORD, Configuration, name_key
 from pmu_stream.c37118.data_frames import Readings
 from pmu_stream.sample import Sample
-from pmu_stream.signals import ASSUMED_BASE_MARK, ChannelOrigin, assumed_bases, breaker_maps, channel_origins
+from pmu_stream.signals import (
+    ASSUMED_BASE_MARK,
+    RECORDED_BREAKERS,
+    ChannelOrigin,
+    Station,
+    assumed_bases,
+    breaker_maps,
+    channel_origins,
+    station_of,
+    stations_needed,
+)
 from topology.channels import channel_bases
 from topology.errors import InputError, listing
 from topology.grid import Bools
@@ -32,18 +43,25 @@ class Wiring:
     def __init__(self, system: System, area: Area, configuration: Configuration, source: str) -> None:
         self.configuration = configuration
         self.problems: list[InputError] = []
-        self.found_stations: set[str | int] = set()  # as `wanted_stations` gives them
+        self.found_stations: set[Station] = set()
         self._system, self._area, self._source = system, area, source
         blocks = configuration.blocks
         self._first_phasor = list(accumulate((len(block.phasors) for block in blocks), initial=0))
         self._first_bit = list(accumulate((len(block.digitals) for block in blocks), initial=0))
         self._by_key: dict[str | int, list[int]] = {}
         for index, (name, block) in enumerate(zip(configuration.station_names, blocks, strict=True)):
-            self._by_key[name_key(name)] = [index]
-            self._by_key.setdefault(block.idcode, []).append(index)
+            keys: set[str | int] = {name_key(name), name_key(block.station), block.idcode}
+            for key in keys:
+                self._by_key.setdefault(key, []).append(index)
         self._bases = channel_bases(area.grid, area.channels)
         self._assumed_bases = assumed_bases(area.grid, area.channels)
 
+        analogs = [(block.station, analog.name) for block in blocks for analog in block.analogs]
+        self._recorded_ends = {
+            position: name[1:]
+            for position, (station, name) in enumerate(analogs)
+            if station == RECORDED_BREAKERS and name[1:] in area.grid.branch_end
+        }
         self._breakers: list[_Breaker] = []
         # Three terms for each channel, so that single phasors and three phases share one operation.
         self._terms = np.zeros((len(area.channels), 3), np.intp)
@@ -72,7 +90,13 @@ class Wiring:
         phasors[is_unusable[self._channel_block]] = np.nan
         hertz = np.append(readings.hertz, np.nan)[self._pmu_block]
         hertz[is_unusable[self._pmu_block]] = np.nan
-        breakers = {
+        return Sample(time, phasors, hertz, self._closed(readings, invalid))
+
+    def _closed(self, readings: Readings, invalid: Bools) -> dict[str, bool]:
+        if self._recorded_ends:
+            states = ((end, readings.analogs[position]) for position, end in self._recorded_ends.items())
+            return {end: bool(state) for end, state in states if not np.isnan(state)}
+        return {
             breaker.end: any(
                 readings.digitals[bit // BITS_PER_WORD] >> bit % BITS_PER_WORD & 1 == breaker.closed_when
                 for bit in breaker.bits
@@ -80,12 +104,11 @@ class Wiring:
             for breaker in self._breakers
             if not invalid[breaker.block]
         }
-        return Sample(time, phasors, hertz, breakers)
 
     def _wire_pmu(self, pmu: Pmu, pmu_row: int, first_row: int) -> None:
         faults: list[InputError] = []
         try:
-            self._pmu_block[pmu_row] = self._block_for(pmu, None)
+            self._pmu_block[pmu_row] = self._block_for(pmu, station_of(pmu))
         except InputError as error:
             faults.append(error)
         for row, origin in enumerate(channel_origins(pmu), first_row):
@@ -95,7 +118,7 @@ class Wiring:
                 faults.append(error)
         for end, breaker in breaker_maps(pmu).items():
             try:
-                if (index := self._block_for(pmu, breaker.station)) >= 0:
+                if (index := self._block_for(pmu, station_of(pmu, breaker.station))) >= 0:
                     offered = self.configuration.blocks[index].digital_names
                     bits = self._find(pmu, index, breaker.digitals, offered, "digital", "breakers")
                     bits = [self._first_bit[index] + bit for bit in bits]
@@ -124,18 +147,16 @@ class Wiring:
         self._weights[row, : len(positions)] = np.array(origin.weights) / base
         self._channel_block[row] = index
 
-    def _block_for(self, pmu: Pmu, other_station: str | None) -> int:
-        """-1 if it is not in this stream."""
-        station = other_station or pmu.spec.station
-        found = self._by_key.get(name_key(station) if station else pmu.idcode)
+    def _block_for(self, pmu: Pmu, station: Station) -> int:
+        """-1 if it is not in this stream. A repeated name is that of its first block, as `probe` lists it."""
+        candidates = self._by_key.get(name_key(station.name) if station.name else pmu.idcode, [])
+        found = [k for k in candidates if station.idcode in (None, self.configuration.blocks[k].idcode)]
         if not found:
             return -1
-        self.found_stations.add(station or pmu.idcode)
-        if len(found) > 1:
+        self.found_stations.add(station)
+        if len(found) > 1 and not station.name:
             names = listing(f"'{self.configuration.station_names[index]}'" for index in found)
-            raise self._problem(
-                pmu, f"stations {names} share idcode {pmu.idcode}", "Choose one with `station`."
-            )
+            raise self._problem(pmu, f"stations {names} share idcode {pmu.idcode}", "Choose with `station`.")
         block = self.configuration.blocks[found[0]]
         if block.nominal_hz != self._system.frequency:
             cause = f"the device is set to {block.nominal_hz} Hz, and the system to {self._system.frequency}"
@@ -159,7 +180,7 @@ class Wiring:
 
 def absent_stations(system: System, area: Area, wirings: Sequence[Wiring]) -> Iterator[InputError]:
     """A problem for each station that the area needs and none of its sources has."""
-    found = set[str | int]().union(*(wiring.found_stations for wiring in wirings))
+    found = set[Station]().union(*(wiring.found_stations for wiring in wirings))
     offered = [
         f"'{name}' (idcode {block.idcode})"
         for wiring in wirings
@@ -167,15 +188,12 @@ def absent_stations(system: System, area: Area, wirings: Sequence[Wiring]) -> It
     ]
     cure = f"On offer: {listing(offered, _NAMES_SHOWN) or 'nothing'}. Set the PMU's `idcode` or `station`."
     for pmu in area.pmus:
-        for station in wanted_stations(pmu):
+        for station in stations_needed(pmu):
             if station not in found:
-                wanted = f"a station '{station}'" if isinstance(station, str) else f"idcode {station}"
-                yield InputError(f"{system.path}, PMU at bus {pmu.bus}", f"no source has {wanted}", cure)
+                yield InputError(f"{system.path}, PMU at bus {pmu.bus}", f"no source has {station}", cure)
 
 
-def wanted_stations(pmu: Pmu) -> list[str | int]:
-    """The blocks that a PMU draws on, each by name or else by idcode."""
-    others = [entry.station for entry in channel_origins(pmu)] + [
-        b.station for b in breaker_maps(pmu).values()
-    ]
-    return list(dict.fromkeys(other or pmu.spec.station or pmu.idcode for other in others))
+def repeated_stations(wirings: Sequence[Wiring]) -> list[Station]:
+    """Those that several sources have: redundant PDCs, or different devices left at one factory name."""
+    sources = Counter(station for wiring in wirings for station in wiring.found_stations)
+    return [station for station, count in sources.items() if count > 1]

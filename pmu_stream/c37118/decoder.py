@@ -71,7 +71,8 @@ class StreamDecoder:
         offered = decode_configuration(body, cfg3=is_cfg3)
         if frame.kind is FrameKind.CFG2:
             previous, self._last_cfg2 = self._last_cfg2, offered
-            if previous in (None, offered) and self._repeats_cfg3(offered):
+            is_uncounted_change = previous and previous != offered and _outline(previous) == _outline(offered)
+            if not is_uncounted_change and self._repeats_cfg3(offered):
                 return self.configuration
         if offered != self.configuration:
             self._layout = DataLayout(offered)

@@ -1,16 +1,19 @@
 """The receiving side's talk with a device. Frames and the time go in; data and commands to send come out.
 
-    ASKING      for CFG-2, which every device knows; if that stays unanswered, for CFG-3 and CFG-1 too
+    ASKING      for CFG-2, which every device knows; if that stays unanswered, for CFG-3 and then CFG-1
     REFINING    a 2011 device is also asked for CFG-3, which is optional, so the wait is short
     STREAMING   data is switched on
 
 The editions differ on STAT's change flag: in 2005 it rises after a change, in 2011 it falls at the change.
 Both edges therefore lead back to ASKING, as does a data frame that no longer fits. Data that comes
 meanwhile is held, and read once the answer is in: by the old configuration it could be misread.
+
+Commands go one at a time, since some devices misread two that arrive together.
 """
 
 from collections import deque
 from enum import Enum, auto
+from itertools import cycle
 
 from pmu_stream.c37118.configuration import Configuration
 from pmu_stream.c37118.decoder import Data, StreamDecoder
@@ -21,6 +24,7 @@ ANSWER_WAIT_S = 1.0
 CFG3_WAIT_S = 0.5
 QUIET_S = 2.0  # with no data for this long, the device is asked again
 _MOST_HELD = 256
+_FURTHER_REQUESTS = (Command.SEND_CFG2, Command.SEND_CFG3, Command.SEND_CFG1)
 
 
 class Phase(Enum):
@@ -39,6 +43,7 @@ class Dialogue:
         self._held: deque[Frame] = deque(maxlen=_MOST_HELD)
         self._change_flags: bytes | None = None
         self._refined: Configuration | None = None
+        self._is_quiet = False
         self._ask(now)
 
     def commands(self) -> list[Command]:
@@ -62,7 +67,7 @@ class Dialogue:
                 self._held.append(frame)
                 self._ask(now)
             return []
-        self.due = now + self._quiet_s()
+        self.due, self._is_quiet = now + self._quiet_s(), False
         before, self._change_flags = self._change_flags, _change_flags(result)
         if before in (None, self._change_flags):
             return [result]
@@ -74,18 +79,19 @@ class Dialogue:
         if now < self.due:
             return []
         if self.phase is Phase.STREAMING:
-            self._commands += [Command.SEND_CFG2, Command.START]
-            self.due = now + self._quiet_s()
+            self._commands.append(Command.SEND_CFG2)
+            self.due, self._is_quiet = now + self._quiet_s(), True
         elif self.phase is Phase.REFINING:
             self.try_cfg3 = self.decoder.described_by is FrameKind.CFG3
             return self._start(now)
         else:
-            self._commands += [Command.SEND_CFG2, *[Command.SEND_CFG3] * self.try_cfg3, Command.SEND_CFG1]
+            self._commands.append(next(self._requests))
             self.due = now + ANSWER_WAIT_S
         return []
 
     def _ask(self, now: float) -> None:
         self._commands.append(Command.SEND_CFG2)
+        self._requests = cycle(c for c in _FURTHER_REQUESTS if self.try_cfg3 or c is not Command.SEND_CFG3)
         self._refined = None
         self.phase, self._asked_at, self.due = Phase.ASKING, now, now + ANSWER_WAIT_S
 
@@ -97,11 +103,11 @@ class Dialogue:
             self._commands.append(Command.SEND_CFG3)
             self.phase, self.due = Phase.REFINING, now + CFG3_WAIT_S
             return []
-        return [] if self.phase is Phase.STREAMING else self._start(now)
+        return [] if self.phase is Phase.STREAMING and not self._is_quiet else self._start(now)
 
     def _start(self, now: float) -> list[Data]:
         self._commands.append(Command.START)
-        self.phase, self.due = Phase.STREAMING, now + self._quiet_s()
+        self.phase, self.due, self._is_quiet = Phase.STREAMING, now + self._quiet_s(), False
         held = [data for frame in self._held if isinstance(data := self.decoder.take(frame), Data)]
         self._held.clear()
         self._change_flags = _change_flags(held[-1]) if held else None
