@@ -79,7 +79,11 @@ class Grid:
     buses: Buses
     branches: Branches
     generators: Generators
-    isolated: frozenset[int] = frozenset()  # numbers of the case's dead buses, which are in no table
+    # What else the case says. These hold bus numbers, and a `part` does not keep them.
+    isolated: frozenset[int] = frozenset()  # dead buses, which are in no table
+    internal: frozenset[int] = frozenset()  # buses that the reader added, such as star points
+    injecting: frozenset[int] = frozenset()  # buses with idle, switched or unmodelled equipment
+    frequency_hz: float | None = None
 
     @property
     def bus_count(self) -> int:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from topology.addresses import check_addresses
-from topology.cases import read_case
+from topology.cases import CASE_SUFFIXES, read_case
 from topology.errors import InputError, listing, suggestion
 from topology.grid import Grid, Ints
 from topology.pmus import build_pmus, require_bus
@@ -45,7 +45,7 @@ def _find(name_or_path: str | Path) -> Path:
     path = Path(name_or_path)
     if str(name_or_path) in BUNDLED and not path.is_file():
         return _BUNDLED_FOLDER / f"{name_or_path}.toml"
-    if path.suffix.lower() in (".m", ".mat", ".raw", ".json"):
+    if path.suffix.lower() in CASE_SUFFIXES:
         cure = f"Make one with `gridhorizon init {path} --areas 4 -o system.toml`."
         raise InputError(path, "this names a case, and a system file is needed", cure)
     if str(path).replace("-", "").isalnum() and len(str(path)) < 100 and not path.exists():

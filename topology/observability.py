@@ -68,16 +68,16 @@ def unobservable_buses(system: System, area: Area, *, locally: bool, zero_inject
     if locally:
         given = np.arange(area.own_count, area.grid.bus_count)
         seen = observable_buses(area.grid, area.channels, given=given)[: area.own_count]
-        return area.buses[~seen & _described(system)[area.bus_rows]]
+        return area.buses[~seen & described_buses(system)[area.bus_rows]]
     # A bundle does not list the neighbours' PMUs, which may measure any bus at either end of a tie.
-    foreign, ends = ~_described(system), system.grid.branches.ends
+    foreign, ends = ~described_buses(system), system.grid.branches.ends
     given = np.union1d(np.flatnonzero(foreign), ends[foreign[ends].any(axis=1)])
     listed = np.flatnonzero(np.isin(system.buses, system.spec.zero_injection if zero_injection else []))
     seen = observable_buses(system.grid, system.channels, given=given, zero_injection=listed)
     return area.buses[~seen[area.bus_rows]]
 
 
-def _described(system: System) -> Bools:
+def described_buses(system: System) -> Bools:
     """The buses whose PMUs the system file lists."""
     if system.spec.bundle is None:
         return np.ones(system.grid.bus_count, bool)

@@ -43,20 +43,18 @@ def _idcodes(specs: Sequence[PmuSpec], places: Places) -> list[int]:
     if len(specs) > len(_IDCODES):
         cause = f"there are {len(specs):,} PMUs, and C37.118 has ID codes for {len(_IDCODES):,}"
         raise InputError(places.path, cause, "Split the system.")
-    owner: dict[int, int] = {}
+    given: dict[int, PmuSpec] = {}
     for index, spec in enumerate(specs):
-        if spec.idcode is not None and owner.setdefault(spec.idcode, index) != index:
-            cause = (
-                f"the PMUs at buses {specs[owner[spec.idcode]].bus} and {spec.bus} share idcode {spec.idcode}"
-            )
-            cure = "Give each its own; where two devices do share one, tell them apart by `station`."
+        if spec.idcode is None:
+            continue
+        first = given.setdefault(spec.idcode, spec)
+        if first is not spec and not (first.station and spec.station):
+            cause = f"the PMUs at buses {first.bus} and {spec.bus} share idcode {spec.idcode}"
+            cure = "Give each its own; where they do share one, give both their `station`."
             raise InputError(places("pmu", index, "idcode"), cause, cure)
-    for index, spec in enumerate(specs):
-        if spec.idcode is None and spec.bus in _IDCODES:
-            owner.setdefault(spec.bus, index)
-    idcode_of = {index: idcode for idcode, index in owner.items()}
-    free = (idcode for idcode in _IDCODES if idcode not in owner)
-    return [idcode_of.get(index) or next(free) for index in range(len(specs))]
+    by_bus = {spec.bus for spec in specs if spec.idcode is None and spec.bus in _IDCODES} - given.keys()
+    free = (idcode for idcode in _IDCODES if idcode not in given and idcode not in by_bus)
+    return [spec.idcode or (spec.bus if spec.bus in by_bus else next(free)) for spec in specs]
 
 
 def _chosen(spec: PmuSpec, possible: list[Channel], keys: Keys, places: Places) -> list[Channel]:

@@ -7,6 +7,8 @@ from pydantic import Field
 from topology.device_map import BreakerMap, PhasorMap
 from topology.strict_model import StrictModel
 
+MAX_AREAS = 1000
+
 Positive = Annotated[float, Field(gt=0)]
 # Names end up in file names, host names, CSV cells and pages.
 AreaName = Annotated[str, Field(pattern=r"^\w([\w .-]{0,61}\w)?$")]
@@ -58,5 +60,5 @@ class SystemSpec(StrictModel):
     coordinates: dict[int, tuple[float, float]] = {}
     noise: NoiseSpec = NoiseSpec()
     bounds: BoundsSpec | None = None
-    area: list[AreaSpec] = Field(min_length=1)
+    area: list[AreaSpec] = Field(min_length=1, max_length=MAX_AREAS)
     pmu: list[PmuSpec] = []

@@ -11,6 +11,7 @@ from topology.grid import Bools, Branches, Buses, BusKind, Floats, Generators, G
 MAX_BUSES = 200_000
 MAX_BRANCHES = 400_000
 MAX_BUS_NUMBER = 2**31 - 1
+FIRST_INTERNAL_BUS = 1_000_001  # above every number that PSS/E allows
 ISOLATED = 4  # the bus type of MATPOWER and PSS/E
 
 # A tie with no impedance has no admittance matrix. With this reactance its current stays a state of

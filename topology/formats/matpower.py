@@ -1,6 +1,7 @@
 """MATPOWER's `bus`, `gen` and `branch` tables as a `Grid`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from topology.formats.assembly import Locate, assemble_grid, refuse_rows, starti
 from topology.grid import Branches, Buses, Floats, Generators, Grid
 
 # `branch_shunt` is ours: G and B at the from end, then at the to end, in per unit, one row a branch.
-FIELDS = ("baseMVA", "bus", "gen", "branch", "branch_shunt")
+FIELDS = ("baseMVA", "bus", "gen", "branch", "branch_shunt", "dcline")
 _LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11, "branch_shunt": 4}
 
 
@@ -41,7 +42,9 @@ def grid_from_tables(path: object, fields: Mapping[str, Floats], locate: Locate)
             setpoint=gen[running, 5],
         )
         buses, branches = _buses(bus, base_mva, locate), _branches(branch, end_shunt, locate)
-    return assemble_grid(path, base_mva, buses, branches, generators, locate_running)
+    grid = assemble_grid(path, base_mva, buses, branches, generators, locate_running)
+    terminals = np.r_[gen[:, 0], fields.get("dcline", gen[:0])[:, :2].ravel()]
+    return replace(grid, injecting=frozenset(buses.number[np.isin(buses.number, terminals)].tolist()))
 
 
 def _table(path: object, fields: Mapping[str, Floats], name: str) -> Floats:

@@ -1,0 +1,20 @@
+"""`gridhorizon check`."""
+
+from typing import Annotated
+
+import typer
+
+from gridhorizon.commands.options import SystemArgument
+
+
+def command(
+    system: SystemArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Every finding and every bus, as JSON.")] = False,
+) -> None:
+    """Check a system: validity, observability, critical measurements and the accuracy to expect.
+
+    Exit status 2 if the file is not valid or some bus is not observable.
+    """
+    from gridhorizon.system_check import check_system
+
+    check_system(system, as_json=as_json)

@@ -1,0 +1,39 @@
+"""`gridhorizon init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridhorizon.commands.options import OutputOption
+
+
+def command(
+    case: Annotated[
+        Path,
+        typer.Argument(metavar="CASE", help="MATPOWER (.m, .mat), PSS/E RAW 32 to 35, or pandapower JSON."),
+    ],
+    areas: Annotated[
+        str, typer.Option(metavar="K|case", help="How many areas to make, or `case` for the case's own.")
+    ],
+    output: OutputOption = Path("-"),
+    pmus: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="PMUs that you have: their bus numbers, or [[pmu]] blocks."),
+    ] = None,
+    redundant: Annotated[
+        bool, typer.Option("--redundant", help="Place enough PMUs to survive the loss of any one.")
+    ] = False,
+    frequency: Annotated[
+        int | None, typer.Option(metavar="50|60", help="In Hz. Default: the case's, or else 60.")
+    ] = None,
+    rate: Annotated[
+        int | None, typer.Option(min=1, max=240, help="Frames a second. Default: half the frequency.")
+    ] = None,
+) -> None:
+    """Write a system file for your grid: areas, and the fewest PMUs that observe each."""
+    from gridhorizon.new_system import write_new_system
+
+    write_new_system(
+        case, output, areas=areas, pmus=pmus, redundant=redundant, frequency=frequency, rate=rate
+    )

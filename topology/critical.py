@@ -1,0 +1,43 @@
+"""The channels and PMUs without which some bus is no longer observable from the PMUs."""
+
+from collections import defaultdict, deque
+from collections.abc import Collection, Sequence
+
+from topology.channels import Channel
+from topology.grid import Grid
+
+
+class Dependence:
+    """Searches outwards from a loss for another voltage channel, which is nearly always a step or two away."""
+
+    def __init__(self, grid: Grid, channels: Sequence[Channel], observable: Collection[int]) -> None:
+        self._voltages = {channel.bus: channel.name for channel in channels if channel.is_voltage}
+        self._currents: dict[int, list[tuple[str, int]]] = defaultdict(list)  # the name, and the other bus
+        self._ends = {name: [bus] for bus, name in self._voltages.items()}
+        for channel in channels:
+            if not channel.is_voltage and channel.bus in observable:
+                branch, _ = grid.branch_end[channel.branch_end]
+                if grid.branches.in_service[branch]:
+                    a, b = self._ends[channel.name] = grid.buses.number[grid.branches.ends[branch]].tolist()
+                    self._currents[a].append((channel.name, b))
+                    self._currents[b].append((channel.name, a))
+
+    def buses_lost_without(self, channels: Sequence[Channel]) -> list[int]:
+        gone = {channel.name for channel in channels}
+        lost: set[int] = set()
+        for bus in {bus for name in gone for bus in self._ends.get(name, ())}:
+            if bus not in lost:
+                lost |= self._adrift_with(bus, gone)
+        return sorted(lost)
+
+    def _adrift_with(self, start: int, gone: set[str]) -> set[int]:
+        reached, queue = {start}, deque([start])
+        while queue:
+            bus = queue.popleft()
+            if bus in self._voltages and self._voltages[bus] not in gone:
+                return set()
+            for name, other in self._currents[bus]:
+                if name not in gone and other not in reached:
+                    reached.add(other)
+                    queue.append(other)
+        return reached
