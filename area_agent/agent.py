@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 from area_agent.errors import EstimatorError
 from area_agent.neighbour import Neighbour
+from area_agent.plan import options_for
 from area_agent.report import Report
 from area_agent.stepper import Memory, Stepper
 from area_agent.terms import border_terms
@@ -42,8 +43,10 @@ class Agent:
         }
         self._lag_frames = math.ceil((self.deadline_s or 0) * system.rate) + 2
         self._timeline = Timeline(system.rate, self.deadline_s, self.dropped)
-        self._stepper = Stepper(system, area, method, options, live)
+        self.options = options_for(system, method, options)
+        self._stepper = Stepper(system, area, method, self.options, live)
         self.model = self._stepper.model
+        self.last_sample: Sample | None = None  # behind the latest report, if that frame came in
         self._begun: Slot | None = None
         self._concluded: int | None = None
         self._saved: Memory | None = None
@@ -124,7 +127,7 @@ class Agent:
         for name, neighbour in self.neighbours.items():
             if event := neighbour.settle(name in heard, name in estimate.set_aside):
                 self._stepper.events.append(event)
-        self._concluded = slot.frame
+        self._concluded, self.last_sample = slot.frame, slot.sample
         return self._stepper.report(
             slot, estimate, [name for name in heard if name not in estimate.set_aside]
         )

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
@@ -10,17 +11,22 @@ from structlog.typing import FilteringBoundLogger
 from topology.errors import InputError
 
 _BLOCK_BYTES = 2**16
+_FLAGS = os.O_RDWR | os.O_CREAT | os.O_APPEND
 
 
 class AppendedFile:
-    """`-` is standard output. An existing file must begin with `header`."""
+    """`-` is standard output. An existing file must begin with `header`.
 
-    def __init__(self, path: Path, header: str, log: FilteringBoundLogger) -> None:
-        self._path, self._header = path, header.encode()
+    At `rotate_bytes` the file is renamed to NAME.1, in place of the one before, and a new one begins.
+    """
+
+    def __init__(
+        self, path: Path, header: str, log: FilteringBoundLogger, rotate_bytes: float | None = None
+    ) -> None:
+        self._path, self._header, self._rotate_bytes = path, header.encode(), rotate_bytes
         to_standard_output = path == Path("-")
         try:
-            flags = os.O_RDWR | os.O_CREAT | os.O_APPEND
-            self._descriptor = os.dup(1) if to_standard_output else os.open(path, flags, 0o666)
+            self._descriptor = os.dup(1) if to_standard_output else os.open(path, _FLAGS, 0o666)
         except OSError as error:
             cure = "Name a file in a folder that exists and that you may write to."
             raise InputError(path, f"cannot write here ({error.strerror})", cure) from None
@@ -37,6 +43,9 @@ class AppendedFile:
         """All of the rows or, after an OSError, none."""
         # The size is asked for each time, so that a file emptied by log rotation gets its header again.
         size = os.fstat(self._descriptor).st_size if self._is_ours else int(self._has_header)
+        if self._is_ours and self._rotate_bytes and size >= self._rotate_bytes:
+            self._rotate()
+            size = 0
         data = memoryview((b"" if size else self._header) + rows.encode())
         try:
             while data:
@@ -49,6 +58,13 @@ class AppendedFile:
 
     def close(self) -> None:
         os.close(self._descriptor)
+
+    def _rotate(self) -> None:
+        with suppress(FileNotFoundError):  # an earlier try got this far
+            self._path.replace(f"{self._path}.1")
+        full, self._descriptor = self._descriptor, os.open(self._path, _FLAGS, 0o666)
+        os.close(full)
+        fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def _take_over(self, log: FilteringBoundLogger) -> None:
         try:

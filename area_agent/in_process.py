@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from area_agent.agent import Agent
-from area_agent.plan import with_system_bounds, working_areas
+from area_agent.plan import working_areas
 from area_agent.report import Report
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
@@ -16,7 +16,6 @@ def run_in_process(
 ) -> Iterator[list[Report]]:
     """For each frame, the report of every working area. Bad settings are refused before the first."""
     areas = working_areas(system, method)
-    options = with_system_bounds(system, options)
     agents = {area.name: Agent(system, area, method, options, live=False) for area in areas}
 
     def frames() -> Iterator[list[Report]]:

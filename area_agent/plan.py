@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from state_estimators.methods import Method
+from state_estimators.methods import METHODS, Method
 from state_estimators.protocol import Options
-from topology.errors import InputError
+from topology.errors import InputError, listing
 from topology.observability import require_observable
 from topology.system import WHOLE_GRID, Area, System
 
@@ -35,9 +35,14 @@ def working_area(system: System, method: Method, name: str) -> Area:
     return area
 
 
-def with_system_bounds(system: System, options: Options) -> Options:
-    bounds = system.spec.bounds
-    if options.bounds is None and bounds is not None:
+def options_for(system: System, method: Method, options: Options) -> Options:
+    """A system file's bounds go to the methods that have bounds, so that one file serves every method."""
+    if options.bounds and not method.takes_bounds:
+        cure = (
+            f"Leave them out, or choose from {listing(m.name for m in METHODS.values() if m.takes_bounds)}."
+        )
+        raise InputError("bounds", f"method {method.name} has none", cure)
+    if options.bounds is None and method.takes_bounds and (bounds := system.spec.bounds):
         return replace(options, bounds=(*bounds.real, *bounds.imag))
     return options
 

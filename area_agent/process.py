@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 import zmq
-from pmu_stream.feed import AreaFeed
 from structlog.typing import FilteringBoundLogger
 from threadpoolctl import threadpool_limits
 
@@ -19,13 +18,13 @@ from area_agent.agent import Agent
 from area_agent.background import Background
 from area_agent.checkpoint import CheckpointFile
 from area_agent.errors import EstimatorError
-from area_agent.plan import with_system_bounds
 from area_agent.report import Report
 from area_agent.stepper import Memory
 from area_agent.vitals import Vitals
 from coordinator_free_net.keys import area_keys
 from coordinator_free_net.mesh import Mesh
 from coordinator_free_net.messages import EstimateMessage, EventNote
+from pmu_stream.feed import AreaFeed
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
 from state_estimators.protocol import Options
@@ -58,8 +57,7 @@ class AreaProcess:
         self.on_report: list[Callable[[Report], None]] = []
         self.on_sample: list[Callable[[Sample], None]] = []
         self._system, self._area, self._live, self._log = system, area, live, log
-        self._options = with_system_bounds(system, options)
-        self._agent = Agent(system, area, method, self._options, live=live)
+        self._agent = Agent(system, area, method, options, live=live)
         self.vitals = Vitals(self._agent, method.name, self._dropped)
         self._outlets: list[Background[Any]] = []
         self._checkpoints: Background[Memory] | None = None
@@ -108,7 +106,7 @@ class AreaProcess:
         return outlet
 
     def keep_checkpoints(self, path: Path) -> None:
-        file = CheckpointFile(path, self._agent.model, self.vitals.method, self._options)
+        file = CheckpointFile(path, self._agent.model, self.vitals.method, self._agent.options)
         if memory := file.load(self._log):
             self._agent.resume(memory)
         self._checkpoints = self.in_background("checkpoint", file.save, capacity=4)
@@ -128,7 +126,7 @@ class AreaProcess:
 
     def run(self, stop: threading.Event) -> None:
         """Until `stop` is set; then publish every frame that has already come in."""
-        meet_until = time.monotonic() + (_MEETING_PATIENCE_S if self._live else math.inf)
+        meet_until = time.monotonic() + max(_MEETING_PATIENCE_S, self._agent.deadline_s or math.inf)
         with threadpool_limits(1):
             while not stop.is_set():
                 met = self._mesh.all_subscribed or time.monotonic() >= meet_until
@@ -143,8 +141,6 @@ class AreaProcess:
         if reading:
             for sample, arrival in self._feed.pump(now):
                 self._agent.take_sample(sample, arrival)
-                for record in self.on_sample:
-                    record(sample)
         for message in self._mesh.receive():
             self._agent.take_message(message, now)
         self._publish(now)
@@ -183,6 +179,9 @@ class AreaProcess:
             for deliver in self.on_report:
                 deliver(output)
             self.vitals.record(output, notes, time.monotonic())
+            if sample := self._agent.last_sample:
+                for record in self.on_sample:
+                    record(sample)
             if now >= self._checkpoint_at:
                 self._checkpoint_at = now + _CHECKPOINT_PERIOD_S
                 self._save()

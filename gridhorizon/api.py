@@ -113,7 +113,7 @@ def _checked(system: System, times: ArrayLike, phasors: ArrayLike, hertz: ArrayL
 
 def _array(name: str, values: ArrayLike, kind: type) -> np.ndarray:
     try:
-        array = np.ma.asarray(values)
+        array: np.ndarray = np.ma.asarray(values)
         if array.dtype.kind in "mM":
             raise TypeError("dates must be converted to seconds")
         return np.ma.filled(array.astype(kind), np.nan)

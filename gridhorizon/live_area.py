@@ -25,11 +25,12 @@ def serve_area(
     area: Area,
     files: ResultFiles,
     record: Path | None,
+    rotate_mb: float | None,
     stop: threading.Event,
     log: FilteringBoundLogger,
 ) -> None:
     def appender(path: Path, header: str) -> Callable[[str], None]:
-        file = AppendedFile(path, header, log)
+        file = AppendedFile(path, header, log, rotate_mb and 1e6 * rotate_mb)
         process.closing.callback(file.close)
         outlet = process.in_background(str(path), file.write)
         outlet.submit("")  # so that the header is there before the first frame

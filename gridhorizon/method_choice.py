@@ -24,7 +24,7 @@ def find_method(name: str) -> Method:
         classes = [key for key, value in vars(module).items() if hasattr(value, "estimate")]
         cure = suggestion(class_name, classes) if classes else "Define it, with `update` and `estimate`."
         raise InputError(place, f"{source} has no class '{class_name}'", cure)
-    return Method(class_name, factory, distributed=getattr(factory, "distributed", False))
+    return Method(class_name, factory, distributed=getattr(factory, "distributed", False), takes_bounds=True)
 
 
 def _load(source: str, place: str) -> ModuleType:

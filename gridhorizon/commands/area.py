@@ -33,6 +33,10 @@ def command(
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
     record: Annotated[Path | None, typer.Option(help="Append what came in here, as a recording.")] = None,
+    rotate_mb: Annotated[
+        float | None,
+        typer.Option(min=0.01, help="At this size, rename each output to NAME.1, replacing the one before."),
+    ] = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="Save the estimator's state here every second, and resume from it.")
     ] = None,
@@ -66,4 +70,4 @@ def command(
         process.serve_health()
         if checkpoint:
             process.keep_checkpoints(checkpoint)
-        serve_area(process, loaded, working, files, record, stop, log)
+        serve_area(process, loaded, working, files, record, rotate_mb, stop, log)

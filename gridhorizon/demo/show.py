@@ -19,7 +19,7 @@ from state_estimators.protocol import Options
 from topology.loading import load_system
 from topology.system import System
 
-COMPARED = ("fused", "mpmhe", "wls")
+COMPARED = ("mpmhe", "wls")
 _REFRESH_S = 0.25
 
 
@@ -50,8 +50,8 @@ def run_demo(method: str, seed: int, frames: int) -> None:
 
 def _watch(cluster: Cluster, console: Console) -> tuple[Score, Scoreboard]:
     console.print(
-        "IEEE 118 off its nominal frequency, with swinging and stepping load and outliers.\n"
-        "Each area is a process that reads its own PMUs and talks to its neighbours alone.\n",
+        "IEEE 118 off nominal frequency, with load swings, load steps and outliers.\n"
+        "Each area is a process that hears only its own PMUs and its neighbours.\n",
         highlight=False,
     )
     score, board = Score(), Scoreboard(cluster)
