@@ -60,42 +60,42 @@ services:
     <<: *area
     command: >-
       area /srv/bundle/system.toml --area A1 --output /srv/data/estimates.csv
-      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint
+      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint --rotate-mb 100
     volumes: ["area-a1-bundle:/srv/bundle:ro", "area-a1-data:/srv/data"]
 
   area-a2:
     <<: *area
     command: >-
       area /srv/bundle/system.toml --area A2 --output /srv/data/estimates.csv
-      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint
+      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint --rotate-mb 100
     volumes: ["area-a2-bundle:/srv/bundle:ro", "area-a2-data:/srv/data"]
 
   area-a3:
     <<: *area
     command: >-
       area /srv/bundle/system.toml --area A3 --output /srv/data/estimates.csv
-      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint
+      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint --rotate-mb 100
     volumes: ["area-a3-bundle:/srv/bundle:ro", "area-a3-data:/srv/data"]
 
   area-a4:
     <<: *area
     command: >-
       area /srv/bundle/system.toml --area A4 --output /srv/data/estimates.csv
-      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint
+      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint --rotate-mb 100
     volumes: ["area-a4-bundle:/srv/bundle:ro", "area-a4-data:/srv/data"]
 
   area-a5:
     <<: *area
     command: >-
       area /srv/bundle/system.toml --area A5 --output /srv/data/estimates.csv
-      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint
+      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint --rotate-mb 100
     volumes: ["area-a5-bundle:/srv/bundle:ro", "area-a5-data:/srv/data"]
 
   area-a6:
     <<: *area
     command: >-
       area /srv/bundle/system.toml --area A6 --output /srv/data/estimates.csv
-      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint
+      --events /srv/data/events.csv --checkpoint /srv/data/checkpoint --rotate-mb 100
     volumes: ["area-a6-bundle:/srv/bundle:ro", "area-a6-data:/srv/data"]
 
 volumes:

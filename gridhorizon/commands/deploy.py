@@ -19,7 +19,7 @@ class Platform(StrEnum):
 _NEXT_STEP = {
     Platform.COMPOSE: "With the image {image} at hand, start it there with: docker compose up -d",
     Platform.KUBERNETES: "With the image {image} at hand, start it there with: kubectl apply -f .",
-    Platform.SYSTEMD: "Copy each bundle into its host's /etc/gridhorizon, each unit into /etc/systemd/system.",
+    Platform.SYSTEMD: "Copy each bundle into /etc/gridhorizon on its host, and install its unit.",
 }
 
 

@@ -3,11 +3,12 @@
 import hashlib
 import ipaddress
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import urlsplit
 
 from topology.errors import InputError, listing
+from topology.stream_url import StreamUrl, parse_stream_url
 from topology.system import System
 from topology.system_file import AreaSpec
 
@@ -45,9 +46,8 @@ def service_name(area: str) -> str:
 def is_simulated(system: System) -> bool:
     """Whether the areas are to be fed by the replayer, for want of sources."""
     unfed = [area.name for area in system.spec.area if area.source is None]
-    measuring = [name for name in unfed if system.area(name).pmus]
     if 0 < len(unfed) < len(system.area_names):
-        cause = f"some areas have a `source`, but not {listing(measuring or unfed)}"
+        cause = f"some areas have a `source`, but not {listing(unfed)}"
         raise InputError(system.path, cause, "Give every area one, or none for a simulated trial.")
     return bool(unfed)
 
@@ -98,18 +98,30 @@ def _contained(system: System, area: AreaSpec, replay_port: int | None) -> Place
         "http": f"{_EVERY_INTERFACE}:{http.number}",
     }
     if area.stream:
-        ports.append(Port("stream", _port(area.stream), _host_ip(area.stream)))
-        addresses["stream"] = f"tcp://{_EVERY_INTERFACE}:{_port(area.stream)}"
+        stream = parse_stream_url(area.stream)
+        ports.append(Port("stream", stream.port, _host_ip(area.stream), stream.scheme))
+        addresses["stream"] = str(replace(stream, host=_EVERY_INTERFACE))
     if replay_port:
         addresses["source"] = f"tcp://{REPLAYER}:{replay_port}"
         return Placement(addresses, f"tcp://{_EVERY_INTERFACE}:{replay_port}", tuple(ports), alias)
-    for source in system.addresses(area.name).sources:
-        if _is_loopback(_host(source)):
-            cause = f"in a container, the source {source} of area {area.name} would be the container itself"
-            raise InputError(
-                system.path, cause, "Give the host's own name or address, or use --format systemd."
-            )
-    return Placement({**addresses, "source": area.source}, None, tuple(ports), alias)
+    addresses["source"] = []
+    for source in map(parse_stream_url, system.addresses(area.name).sources):
+        _require_reachable(system, area.name, source)
+        if source.spontaneous:
+            ports.append(Port(f"pmu-{source.port}", source.port, _host_ip(str(source)), "udp"))
+            source = replace(source, host=_EVERY_INTERFACE)
+        addresses["source"].append(str(source))
+    return Placement(addresses, None, tuple(dict.fromkeys(ports)), alias)
+
+
+def _require_reachable(system: System, area: str, source: StreamUrl) -> None:
+    address = _ip(source.host.lower())
+    if address and address.is_multicast:
+        cause = f"multicast does not reach a container, and area {area} has the source {source}"
+        raise InputError(system.path, cause, "Have it sent to the host's address, or use --format systemd.")
+    if address and (address.is_loopback or address.is_unspecified) and not source.spontaneous:
+        cause = f"in a container, the source {source} of area {area} would be the container itself"
+        raise InputError(system.path, cause, "Give the host's own name or address, or use --format systemd.")
 
 
 def _host(address: str) -> str:
@@ -117,7 +129,7 @@ def _host(address: str) -> str:
 
 
 def _port(address: str) -> int:
-    return int(address.partition("?")[0].rpartition(":")[2])
+    return int(address.rpartition(":")[2])
 
 
 def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
@@ -132,4 +144,5 @@ def _is_loopback(host: str) -> bool:
 
 
 def _host_ip(address: str) -> str:
-    return str(_ip(_host(address)) or "")
+    ip = _ip(_host(address))
+    return str(ip) if ip and not ip.is_unspecified else ""

@@ -94,7 +94,7 @@ def _stateful_set(service: Service, image: str) -> Manifest:
         "template": {"metadata": metadata, "spec": pod},
     }
     if service.role is Role.AREA:
-        claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "10Gi"}}}
+        claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "5Gi"}}}
         spec["volumeClaimTemplates"] = [{"metadata": {"name": "data"}, "spec": claim}]
     return _object("apps/v1", "StatefulSet", service, spec=spec)
 

@@ -48,7 +48,7 @@ class Service:
         arguments = [verb, f"{bundle}/{SYSTEM_FILE}", *self.options]
         if self.role is Role.AREA:
             arguments += ["--output", f"{data}/estimates.csv", "--events", f"{data}/events.csv"]
-            arguments += ["--checkpoint", f"{data}/checkpoint"]
+            arguments += ["--checkpoint", f"{data}/checkpoint", "--rotate-mb", "1000"]
         return arguments
 
 

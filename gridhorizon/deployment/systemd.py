@@ -19,7 +19,9 @@ StartLimitIntervalSec=0
 
 [Service]
 Type=exec
-ExecStart={command}
+Environment=PATH=/opt/gridhorizon/bin:/usr/local/bin:/usr/bin
+ExecStart=/usr/bin/env {command}
+SyslogIdentifier=gridhorizon-{name}
 Restart=always
 RestartSec=1
 {own}

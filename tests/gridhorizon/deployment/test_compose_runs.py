@@ -1,0 +1,119 @@
+"""The repository's Compose file, run without a container engine.
+
+Each service's own command, environment, volumes and health check are read from the file and run in a
+network and mount namespace of its own, where the other services' names resolve.
+"""
+
+import json
+import os
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import yaml
+
+from benchmarks.namespaces import Network, missing_privilege
+from tests.commands import GRIDHORIZON, wait_until
+from tests.gridhorizon.deployment.systems import deployed
+from topology.loading import load_system
+
+ROOT = Path(__file__).parents[3]
+SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+AREAS = [f"area-a{k}" for k in range(1, 7)]
+
+
+def mount_volumes(host, service, volumes):
+    host.shell("mount -t tmpfs tmpfs /srv")
+    for entry in service["volumes"]:
+        name, target, *flags = entry.split(":")
+        (volumes / name).mkdir(exist_ok=True)
+        host.shell(f"mkdir -p {target}")
+        host.mount(volumes / name, target, read_only="ro" in flags)
+
+
+def start(host, service, log):
+    environment = {"PATH": os.environ["PATH"], **service.get("environment", {})}
+    return host.start(*GRIDHORIZON, *shlex.split(service["command"]), env=environment, log=log)
+
+
+def is_healthy(host, service):
+    installed = {"python": sys.executable, "/usr/local/bin/probe.py": ROOT / "deploy/probe.py"}
+    return not host.run(
+        *(installed.get(word, word) for word in service["healthcheck"]["test"][1:])
+    ).returncode
+
+
+def test_compose_up_needs_nothing_else(tmp_path):
+    if reason := missing_privilege():
+        pytest.skip(reason)
+    lasting = {name: service for name, service in SERVICES.items() if name != "keys"}
+    with Network(list(SERVICES), tmp_path) as network:
+        hosts = network.hosts
+        for name, service in SERVICES.items():
+            mount_volumes(hosts[name], service, tmp_path)
+        assert start(hosts["keys"], SERVICES["keys"], tmp_path / "keys.log").wait(60) == 0
+        assert not is_healthy(hosts["area-a1"], SERVICES["area-a1"])
+        running = {
+            name: start(hosts[name], service, tmp_path / f"{name}.log") for name, service in lasting.items()
+        }
+
+        def still_running():
+            for name, process in running.items():
+                assert process.poll() is None, (tmp_path / f"{name}.log").read_text()
+            return True
+
+        for name, service in lasting.items():
+            wait_until(
+                lambda n=name, s=service: still_running() and is_healthy(hosts[n], s), f"{name} to be healthy"
+            )
+
+        def all_well():
+            done = hosts["dashboard"].run(*GRIDHORIZON, "status", "/srv/bundle/system.toml", "--json")
+            return still_running() and done.returncode == 0 and json.loads(done.stdout)["areas"]
+
+        assert len(wait_until(all_well, "every area to hear its neighbours")) == 6
+        page = (sys.executable, ROOT / "deploy/probe.py", "http://127.0.0.1:8080/")
+        assert hosts["dashboard"].run(*page).returncode == 0
+        for k, name in enumerate(AREAS, 1):
+            assert (
+                hosts[name].shell("find /srv -name '*.key_secret'") == f"/srv/bundle/keys/A{k}.key_secret\n"
+            )
+        for process in running.values():
+            process.terminate()
+        assert {name: process.wait(30) for name, process in running.items()} == dict.fromkeys(running, 0)
+
+    rows = [
+        row for name in AREAS for row in (tmp_path / f"{name}-data/estimates.csv").read_text().split()[1:]
+    ]
+    assert {int(row.split(",")[1]) for row in rows} == set(range(1, 119))
+    assert all((tmp_path / f"{name}-data/checkpoint").exists() for name in AREAS)
+
+
+def test_the_generated_file_has_the_same_commands_and_checks(tmp_path):
+    folder = deployed(load_system("ieee118"), tmp_path)
+    generated = yaml.safe_load((folder / "docker-compose.yml").read_text())["services"]
+    assert generated.keys() == SERVICES.keys() - {"keys"}
+
+    def without_choices(words):
+        chosen = [k for k, word in enumerate(words) if word in ("--method", "--rotate-mb", "--keys")]
+        return [word for k, word in enumerate(words) if k not in chosen and k - 1 not in chosen]
+
+    for name, service in generated.items():
+        assert without_choices(service["command"]) == without_choices(shlex.split(SERVICES[name]["command"]))
+        assert service["healthcheck"] == SERVICES[name]["healthcheck"]
+        assert service.get("ports") == SERVICES[name].get("ports")
+        assert SERVICES[name]["depends_on"] == {"keys": {"condition": "service_completed_successfully"}}
+
+
+def test_the_image_is_given_every_package_and_mount_point():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    needed = [
+        *project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"],
+        project["project"]["readme"],
+    ]
+    assert {f"!{name}" for name in needed} <= set((ROOT / ".dockerignore").read_text().split())
+    made = set((ROOT / "deploy/Dockerfile").read_text().split())
+    for entry in (entry for service in SERVICES.values() for entry in service["volumes"]):
+        assert entry.split(":")[1].removeprefix("/srv/deployment/") in made
