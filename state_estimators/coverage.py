@@ -20,7 +20,8 @@ _UNSEEN_OFFSET_HZ = 0.05  # an unmeasured bus is taken to turn as if this far of
 def readings(frame: Frame) -> tuple[Complexes, Bools]:
     """The frame's phasors with zero for the missing ones, and which are present."""
     present = np.abs(frame.phasors) < _LARGEST_PHASOR
-    return np.where(present, frame.phasors, 0), present
+    complete = np.count_nonzero(present) == len(present)
+    return frame.phasors.astype(complex) if complete else np.where(present, frame.phasors, 0j), present
 
 
 def channel_ends(model: AreaModel) -> Ints:

@@ -14,7 +14,7 @@ from state_estimators.protocol import Complexes, Floats
 
 Matrix = NDArray[Any]
 
-_SETTLED = 1e-12
+_SETTLED = 1e-8  # a relative change of the covariance; it moves an estimate by about 1e-11 pu
 
 
 class Cholesky:
@@ -33,7 +33,7 @@ class Cholesky:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
 
     def solve(self, right: Matrix) -> Matrix:
-        return self._solve(self._lower, right, lower=True)[0]
+        return self._solve(self._lower, right, True)[0]
 
     def inverse(self) -> Matrix:
         lower = self._invert(self._lower, lower=True)[0]

@@ -43,7 +43,7 @@ class WindowProblem:
         A third axis holds several such problems side by side.
         """
         if self.states == 1:
-            return self._newest.solve(pulls.sum(axis=0))[None]
+            return self._newest.solve(pulls[0] if len(pulls) == 1 else pulls.sum(axis=0))[None]
         steps = pulls.copy()
         for k, inverse in enumerate(self._inverses):
             steps[k] = inverse @ steps[k]

@@ -29,7 +29,7 @@ class MisfitCheck:
         self._remembers, self._robust = remembers, robust
         # A tie line's residual holds the neighbour's error times an admittance, so it is left out.
         interior = np.diff(model.h[:, own:].indptr) == 0
-        self._scale = interior / model.sigma
+        self._scale = (interior / model.sigma).astype(complex)  # saves a cast in every frame
         gain = SparseGain(sp.csr_array(sp.diags_array(self._scale) @ model.h[:, :own]))
         self._adjoint = gain.adjoint
         self._factor = gain.factorise(np.ones(len(interior)), np.full(own, 1 / UNKNOWN_VARIANCE))
@@ -50,26 +50,26 @@ class MisfitCheck:
             sigmas *= _REJECTED_SIGMAS / np.maximum(np.abs(sigmas), _REJECTED_SIGMAS)
         if self._remembers:
             # One outlier moves such an estimate less than a lasting error does.
-            sigmas = self._mean = (self._mean + sigmas) / 2
+            sigmas = self._mean = (self._mean + sigmas) * 0.5
         suspect: Bools | None = None
         if not least_squares:
             self.offset = self._fit(sigmas)
             suspect = np.abs(self.offset) > self._limit
         gross = (np.abs(sigmas) > _GROSS_SIGMAS).nonzero()[0]
         if len(gross) and not self._robust:
-            rest = (0 if least_squares else self.offset) - self._fit_of(sigmas, gross)
-            pulled = np.abs(rest) > self._limit
+            pull = self._fit_of(sigmas, gross)
+            pulled = np.abs(pull if least_squares else self.offset - pull) > self._limit
             # Two channels that contradict each other pull both ways, and either may be the wrong one.
-            pulled[self._ends[gross]] = True
+            pulled.put(self._ends.take(gross, 0), True)
             suspect = pulled if suspect is None else suspect | pulled
         return suspect
 
     def _fit(self, sigmas: Complexes) -> Complexes:
-        return self._factor.solve(self._adjoint @ sigmas) if self._dense is None else sigmas @ self._dense
+        return self._factor.solve(self._adjoint @ sigmas) if self._dense is None else sigmas.dot(self._dense)
 
     def _fit_of(self, sigmas: Complexes, channels: Ints) -> Complexes:
         if self._dense is not None:
-            return sigmas[channels] @ self._dense[channels]
+            return sigmas[channels].dot(self._dense.take(channels, 0))
         chosen = np.zeros_like(sigmas)
         chosen[channels] = sigmas[channels]
         return self._fit(chosen)

@@ -7,14 +7,14 @@ block on to the end of its next window: the estimate stays, and the covariance g
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from state_estimators.coverage import NEVER, unseen_variance
 from state_estimators.frame_window import Arrays
-from state_estimators.hermitian import complex_form, join, real_form, split
+from state_estimators.hermitian import complex_form, real_form, split
 from state_estimators.protocol import AreaModel, Bools, Boundary, Complexes, Floats, Ints
 
 # A neighbour is set aside when it is this far from the area's own measurements, after allowing for
@@ -22,16 +22,16 @@ from state_estimators.protocol import AreaModel, Bools, Boundary, Complexes, Flo
 _CONTRADICTION_PU = 0.2
 _CONTRADICTION_SIGMAS = 6.0
 _LARGEST_VOLTAGE, _LARGEST_VARIANCE = 1e3, 1e12
+_NO_NOTES = np.empty(0)
 _USEFUL_VARIANCE = 0.05**2  # a far bus known no better than this counts as not given
 
 
-@dataclass(frozen=True, eq=False)
-class Witness:
+class Witness(NamedTuple):
     """The far buses as the area's own measurements alone see them."""
 
     voltage: Complexes  # (far buses,)
     variance: Floats  # infinite where no tie-line current was measured
-    lag_pu: float
+    motion: Complexes  # (own buses,) how far a sluggish filter would now be behind
 
 
 @dataclass(eq=False)
@@ -51,10 +51,10 @@ class Neighbours:
         self._block_of_frame = np.minimum(np.arange(window), blocks - 1)
         self._growth = (np.arange(window) - self._block_of_frame)[:, None, None] * process_noise
         self._newest = max(window - 2, 0)  # where the frame just heard stands in the next window
-        # One gather puts all the messages' parts in the order of the far buses, and one picks ours.
-        parts = [np.r_[link.far, link.far + far] for link in self._links]
+        # Messages hold real parts, then imaginary parts; complex arrays interleave them.
+        parts = [np.r_[2 * link.far, 2 * link.far + 1] for link in self._links]
         self._incoming = np.argsort(np.concatenate([np.zeros(0, np.int64), *parts]))
-        self._outgoing = [np.r_[link.own, link.own + model.own_count] for link in self._links]
+        self._outgoing = [np.r_[2 * link.own, 2 * link.own + 1] for link in self._links]
         self._told: tuple[Complexes | None, list[Floats]] = (None, [])
         self._said = np.ones((blocks, far), complex)
         self._held, self._held_variance = np.ones(far, complex), np.zeros(far)
@@ -66,6 +66,7 @@ class Neighbours:
         self.known: Bools = np.zeros(far, bool)  # used, and measured by its owner
         self.version = 0  # changes whenever `covariance` or `used` does
         self._variance = np.zeros(far)
+        self._all_known = not far
 
     def tell(self, states: Complexes, covariance: Complexes) -> dict[str, Boundary]:
         """`states` is (blocks, own buses); `covariance` is that of the first of them."""
@@ -73,9 +74,9 @@ class Neighbours:
             growth = np.arange(self._blocks)[:, None, None] * self._process_noise
             shares = [covariance[link.own[:, None], link.own] for link in self._links]
             self._told = covariance, [real_form(share + growth * np.eye(len(share))) for share in shares]
-        parts = split(states)
+        parts = np.ascontiguousarray(states).view(np.float64)
         return {
-            link.name: Boundary(parts.take(columns, axis=1), matrices)
+            link.name: Boundary(parts.take(columns, 1), matrices, _NO_NOTES)
             for link, columns, matrices in zip(self._links, self._outgoing, self._told[1], strict=True)
         }
 
@@ -85,25 +86,27 @@ class Neighbours:
             return ()
         fit = {k.name: heard[k.name] for k in self._links if self._is_well_shaped(k, heard.get(k.name))}
         said = self._gather(fit)
-        distance = np.abs(said - witness.voltage).max(axis=0)
-        calm = (distance < _CONTRADICTION_PU).all()
+        calm = np.count_nonzero(np.abs(said - witness.voltage) < _CONTRADICTION_PU) == said.size
         for link in self._links:
             message = fit.get(link.name)
             if message is not None and (link.contradicted or not calm):
-                self._judge(link, message, said, distance, witness)
+                self._judge(link, message, said, witness)
             if message is None or link.contradicted or not self._adopt(link, message.matrices):
                 self._drop(link)
-        self._said = np.where(self.used, said, self._said)
-        self.voltage = self._said[self._block_of_frame]
+        self._said = said if self._all_known else np.where(self.used, said, self._said)
+        self.voltage = self._said.take(self._block_of_frame, 0)
+        if self._all_known:
+            return ()
         return tuple(link.name for link in self._links if not link.matrices and link.name in heard)
 
     def far_estimate(self, witness: Witness) -> tuple[Complexes, Floats]:
         """Voltage and variance: the neighbour's, or else by the tie line's current, or else the last one."""
         voltage, variance = self._said[-1], self._variance
-        self._silent_frames = np.where(self.used, 0, self._silent_frames + 1)
-        if self.known.all():
+        if self._all_known:
             self._held, self._held_variance = voltage, variance
+            self._silent_frames.fill(0)
             return voltage, variance
+        self._silent_frames = np.where(self.used, 0, self._silent_frames + 1)
         voltage = np.where(self.used, voltage, self._held)
         variance = np.where(self.used, variance, self._held_variance)
         witnessed = ~self.known & (witness.variance < variance + self._unseen_variance())
@@ -128,18 +131,17 @@ class Neighbours:
             fit[link.name].vectors if link.name in fit else np.zeros((self._blocks, 2 * len(link.far)))
             for link in self._links
         ]
-        parts = np.concatenate(vectors, axis=1).take(self._incoming, axis=1)
-        return join(np.fmax(np.fmin(parts, _LARGEST_VOLTAGE), -_LARGEST_VOLTAGE))
+        return np.concatenate(vectors, 1, dtype=np.float64).take(self._incoming, 1).view(np.complex128)
 
-    def _judge(
-        self, link: _Neighbour, message: Boundary, said: Complexes, distance: Floats, witness: Witness
-    ) -> None:
+    def _judge(self, link: _Neighbour, message: Boundary, said: Complexes, witness: Witness) -> None:
         own_variance = witness.variance[link.far]
         claimed = np.abs(message.matrices[-1].diagonal()[: len(link.far)])
-        gate = _CONTRADICTION_PU + witness.lag_pu + _CONTRADICTION_SIGMAS * np.sqrt(own_variance + claimed)
-        if (distance[link.far] > gate).any() or np.abs(said[:, link.far]).max() >= _LARGEST_VOLTAGE:
+        lag = np.abs(witness.motion).max(initial=0)
+        gate = _CONTRADICTION_PU + lag + _CONTRADICTION_SIGMAS * np.sqrt(own_variance + claimed)
+        distance = np.abs(said[:, link.far] - witness.voltage[link.far])
+        if not (distance <= np.minimum(gate, _LARGEST_VOLTAGE)).all():
             link.contradicted = True
-        elif np.isfinite(own_variance).any() or distance[link.far].max() < _CONTRADICTION_PU:
+        elif np.isfinite(own_variance).any() or distance.max() < _CONTRADICTION_PU:
             link.contradicted = False  # a frame without evidence clears nobody
 
     def _adopt(self, link: _Neighbour, matrices: Floats) -> bool:
@@ -168,6 +170,7 @@ class Neighbours:
         self._variance[link.far] = variance
         self.used[link.far] = bool(key)
         self.known[link.far] = variance < _USEFUL_VARIANCE
+        self._all_known = bool(self.known.all())
         self.version += 1
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
@@ -187,4 +190,4 @@ class Neighbours:
             for number, link in enumerate(self._links)
             if f"vectors_{number}" in arrays and f"matrices_{number}" in arrays
         }
-        self.hear(heard, Witness(self._held, np.full(len(self._held), np.inf), 0.0))
+        self.hear(heard, Witness(self._held, np.full(len(self._held), np.inf), np.zeros(0, complex)))

@@ -60,7 +60,7 @@ class _Plan:
     neighbours_version: int
     arrival: Complexes  # (own, own) Π at the window's first frame
     next_arrival: Complexes  # the same object once it has settled
-    pull: Complexes  # (frames, own, channels) HᴴR_k⁻¹
+    pull: Complexes  # (states, own, channels of that state's frames) HᴴR_k⁻¹
     problem: WindowProblem
     variance: Floats  # (own,) at the newest frame
     newest: _Folded
@@ -80,6 +80,7 @@ class _Partitioned:
         require_dense_fit(len(model.buses), window, cure)
         self._own, self._process_noise = own, settings.process_noise
         self._h, self._weights = model.h.toarray(), model.sigma**-2.0
+        self._h_own = self._h[:, :own].copy()
         self._blocks = max(window - 1, 1) if self.state_per_frame else 1
         self._box = VoltageBox(settings.bounds, own) if settings.bounds else None
         self._window = FrameWindow(window, len(model.sigma))
@@ -102,8 +103,10 @@ class _Partitioned:
         frames = len(window)
         expected = np.empty((frames, self._h.shape[1]), complex)
         expected[:, :own], expected[:, own:] = self._arrival, neighbours.voltage[-frames:]
-        residuals = window.phasors - expected @ self._h.T
-        states = self._arrival + plan.problem.solve((plan.pull @ residuals[:, :, None])[:, :, 0])
+        residuals = window.phasors - expected.dot(self._h.T)
+        states = self._arrival + plan.problem.solve(
+            (plan.pull @ residuals.reshape(len(plan.pull), -1, 1))[..., 0]
+        )
         if self._box:
             states = self._box.confine(plan.problem, states)
         if window.is_full:
@@ -121,10 +124,10 @@ class _Partitioned:
         return neighbours.tell(states[-self._blocks :], covariance)
 
     def estimate(self, heard: Mapping[str, Boundary]) -> Estimate:
-        plan, neighbours, own = self._plan, self._neighbours, self._own
+        plan, neighbours = self._plan, self._neighbours
         assert plan is not None, "update comes first"
         phasors, present = self._window.phasors[-1], self._window.present[-1]
-        residual = (phasors - self._h[:, :own] @ self._voltage) * present
+        residual = (phasors - self._h_own.dot(self._voltage)) * present
         suspect = self._check.suspects(residual)
         witness = self._witness(plan, phasors)
         set_aside = neighbours.hear(heard, witness)
@@ -143,17 +146,16 @@ class _Partitioned:
     def _witness(self, plan: _Plan, phasors: Complexes) -> Witness:
         # The offset undoes the lag, and whatever the neighbours have pulled the estimate by.
         measured = self._voltage + self._check.offset
-        lead = measured - (measured if self._trailing is None else self._trailing)
-        self._trailing = measured - (1 - _SLOWEST_HONEST_GAIN) * lead
+        motion = measured - (measured if self._trailing is None else self._trailing)
+        self._trailing = measured - (1 - _SLOWEST_HONEST_GAIN) * motion
         variance = plan.witness_variance
         if self._widening is not None:
             variance = variance + np.abs(plan.newest.tie) ** 2 @ self._widening
-        far = plan.newest.reading @ phasors - plan.newest.tie @ measured
-        return Witness(far, variance, float(np.abs(lead).max()))
+        return Witness(plan.newest.reading.dot(phasors) - plan.newest.tie.dot(measured), variance, motion)
 
     def _fold(self, pattern: bytes) -> _Folded:
         weights = self._weights * np.frombuffer(pattern, bool)
-        h_own, h_far = self._h[:, : self._own], self._h[:, self._own :]
+        h_own, h_far = self._h_own, self._h[:, self._own :]
         precision = weights @ np.abs(h_far) ** 2
         reading = h_far.conj().T * weights / np.where(precision > 0, precision, 1)[:, None]
         tie = reading @ h_own
@@ -198,7 +200,7 @@ class _Partitioned:
             neighbours_version=neighbours.version,
             arrival=arrival,
             next_arrival=arrival if has_settled(arrival, next_arrival) else next_arrival,
-            pull=pull,
+            pull=pull if self.state_per_frame else np.concatenate(pull, axis=1)[None],
             problem=WindowProblem(information, gains, q if self.state_per_frame else None),
             variance=variance,
             newest=newest,

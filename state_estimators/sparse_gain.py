@@ -142,7 +142,7 @@ class GainFactor:
         self._gain, self._lu = gain, lu
 
     def solve(self, right: Matrix) -> Matrix:
-        return self._lu.solve(right[self._gain.order])[self._gain.place]
+        return self._lu.solve(right.take(self._gain.order, 0)).take(self._gain.place, 0)
 
     @cached_property
     def _inverse(self) -> Matrix:

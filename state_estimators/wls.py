@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from state_estimators.coverage import PATTERNS_KEPT, UNKNOWN_VARIANCE, Coverage, Staleness
@@ -37,8 +38,7 @@ class Normal:
     covariance: Floats  # (buses, 2, 2), read-only
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(NamedTuple):
     voltage: Complexes
     covariance: Floats
     bad_data: tuple[BadDatum, ...] = ()
@@ -57,6 +57,7 @@ class StaticEstimator(ABC):
         self._window = FrameWindow(settings.window, len(model.sigma))
         self._gain = SparseGain(model.h)
         self._weights = model.sigma**-2.0
+        self._weighted_adjoint = sp.csr_array(self._gain.adjoint * self._weights)
         self._coverage = Coverage(model)
         self._staleness = Staleness(buses, model.rate)
         self._check = MisfitCheck(model, remembers=settings.window > 1, robust=self.robust)
@@ -78,7 +79,7 @@ class StaticEstimator(ABC):
         phasors, present = self._window.phasors, self._window.present
         alone = len(phasors) == 1
         normal = self._normal((present if alone else present.sum(axis=0, dtype=np.uint8)).tobytes())
-        pull = self._gain.adjoint @ (self._weights * (phasors[0] if alone else phasors.sum(axis=0)))
+        pull = self._weighted_adjoint @ (phasors[0] if alone else phasors.sum(axis=0))
         if normal.any_prior:
             pull += normal.prior * self._voltage
         fit = self._fit(normal, normal.factor.solve(pull))

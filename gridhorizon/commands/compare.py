@@ -1,0 +1,62 @@
+"""`gridhorizon compare`: several methods on one recording, as one table."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridhorizon.commands.options import RecordingArgument, SystemArgument, UnitsOption
+from gridhorizon.method_flags import with_method_flags
+
+if TYPE_CHECKING:
+    from state_estimators.protocol import Options
+
+_METHOD_HELP = "A method or FILE.py:Class; repeat it, or use commas. Default: all that accept the system."
+_OUTPUT_HELP = "Where to write the table: CSV if the name ends in .csv, otherwise Markdown."
+
+
+@with_method_flags
+def command(
+    system: SystemArgument,
+    recording: RecordingArgument,
+    truth: Annotated[Path, typer.Option(help="The true voltages: time,bus,vm_pu,va_deg.")],
+    method: Annotated[list[str] | None, typer.Option("--method", "-m", help=_METHOD_HELP)] = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help=_OUTPUT_HELP)] = Path("-"),
+    skip: Annotated[int, typer.Option(min=0, help="Frames at the start to leave unscored.")] = 0,
+    units: UnitsOption = "pu",
+    *,
+    options: "Options",
+) -> None:
+    """Score several methods on one recording against its truth."""
+    from threadpoolctl import threadpool_limits
+
+    from area_agent.logs import configure_logging
+    from gridhorizon.comparison import chosen_methods, compare
+    from gridhorizon.output import STANDARD_STREAM, open_output, refuse_overwriting
+    from gridhorizon.progress import progress_bar
+    from pmu_stream.recording import open_recording
+    from pmu_stream.sample import Sample
+    from topology.errors import InputError
+    from topology.loading import load_system
+
+    warn = configure_logging().warning
+    if recording == truth == STANDARD_STREAM:
+        raise InputError("--truth -", "the recording already comes from standard input", "Name a file.")
+    loaded = load_system(system)
+    methods = chosen_methods(method or [], loaded, options, warn)
+    own_files = [Path(name.rpartition(":")[0]) for name in methods if ":" in name]
+    refuse_overwriting(
+        [output], [loaded.path, loaded.path.parent / loaded.spec.case, recording, truth, *own_files]
+    )
+
+    def samples() -> Iterator[Sample]:
+        with open_recording(recording, loaded, units=units, warn=warn) as source:
+            for sample in source:
+                show(source.fraction_read or 0)
+                yield sample
+
+    with open_output(output) as file:
+        with progress_bar("Comparing", 1) as show, threadpool_limits(1):
+            table = compare(loaded, samples(), truth, methods, options, skip_frames=skip, warn=warn)
+        file.write(table.csv() if output.suffix.lower() == ".csv" else table.markdown())
