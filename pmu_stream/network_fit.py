@@ -23,8 +23,9 @@ EXPLAINED_SHARE = 0.95
 
 @dataclass(frozen=True)
 class Reversal:
-    rows: tuple[int, ...]  # one of these currents is reversed, most likely the first
-    certain: bool  # no other fault in a single channel would look the same
+    rows: tuple[int, ...]  # these currents are reversed
+    rivals: tuple[int, ...] = ()  # or else one of these is
+    certain: bool = False  # no other fault in a single channel would look the same
 
 
 class NetworkFit:
@@ -46,27 +47,41 @@ class NetworkFit:
     def misfit(self, phasors: Complexes) -> float:
         return float(np.abs(self.residual(phasors)).sum())
 
-    def reversals(self, phasors: Complexes, is_current: Bools) -> tuple[list[Reversal], int]:
-        """The reversed currents, worst first, and how many channels were wrong in some other way."""
+    def reversals(self, phasors: Complexes, pmu_of_current: Ints) -> tuple[list[Reversal], int]:
+        """The reversed currents, worst first, and how many channels were wrong in some other way.
+
+        `pmu_of_current` tells for each channel whose current it is, and is -1 for a voltage.
+        """
         fit, phasors, others = self, phasors.copy(), 0
         found: list[Reversal] = []
         for _ in range(MOST_ROUNDS):
             rows, dropping, reversing = fit._gains(phasors)
             if not len(rows) or dropping.max() < NOTICEABLE_COST:
                 break
-            reversing[~is_current[rows]] = 0
-            best = reversing.argmax()
-            if reversing[best] < EXPLAINED_SHARE * dropping.max():
+            reversing[pmu_of_current[rows] < 0] = 0
+            reversal = fit._whole_pmu(phasors, pmu_of_current, rows, dropping.max())
+            if reversal := reversal or _single_current(rows, dropping, reversing):
+                found.append(reversal)
+                phasors[list(reversal.rows)] *= -1
+            else:
                 used = fit._used.copy()
                 used[rows[dropping.argmax()]] = False
                 fit, others = NetworkFit(self._h, self._sigma, used), others + 1
-                continue
-            nearly = reversing[best] - max(NOTICEABLE_COST, 0.02 * reversing[best])
-            rivals = [k for k in np.argsort(-reversing) if reversing[k] > max(nearly, 0)]
-            certain = reversing[best] > CERTAIN_COST and np.count_nonzero(dropping > nearly) == len(rivals)
-            found.append(Reversal(tuple(rows[rivals].tolist()), bool(certain)))
-            phasors[rows[best]] *= -1
         return found, others
+
+    def _whole_pmu(
+        self, phasors: Complexes, pmu_of_current: Ints, suspects: Ints, to_beat: float
+    ) -> Reversal | None:
+        """A PMU with all its currents reversed. They agree with each other, so none stands out alone."""
+        before = np.abs(self.residual(phasors)) ** 2
+        best, best_gain = None, 1.1 * to_beat + NOTICEABLE_COST
+        for pmu in np.setdiff1d(pmu_of_current[suspects], [-1]):
+            own = (pmu_of_current == pmu) & self._used
+            after = np.abs(self.residual(np.where(own, -phasors, phasors))) ** 2
+            gain = before.sum() - after.sum()
+            if gain > best_gain and after[own].sum() < (1 - EXPLAINED_SHARE) * before[own].sum():
+                best, best_gain = Reversal(tuple(np.flatnonzero(own).tolist())), gain
+        return best
 
     def _whitened(self, phasors: Complexes) -> Complexes:
         return np.where(self._used, phasors, 0) * self._weight
@@ -80,3 +95,13 @@ class NetworkFit:
         redundancy = np.maximum(1 - (columns.conj() * self._gain.solve(columns)).sum(axis=0).real, 1e-6)
         z, r = self._whitened(phasors)[rows], residual[rows]
         return rows, np.abs(r) ** 2 / redundancy, 4 * (z.conj() * r).real - 4 * np.abs(z) ** 2 * redundancy
+
+
+def _single_current(rows: Ints, dropping: Floats, reversing: Floats) -> Reversal | None:
+    gain = reversing.max()
+    if gain < EXPLAINED_SHARE * dropping.max():
+        return None
+    nearly = max(0, gain - max(NOTICEABLE_COST, 0.02 * gain))
+    best, *rivals = (int(rows[k]) for k in np.argsort(-reversing) if reversing[k] > nearly)
+    certain = gain > CERTAIN_COST and np.count_nonzero(dropping > nearly) == 1 + len(rivals)
+    return Reversal((best,), tuple(rivals), bool(certain))

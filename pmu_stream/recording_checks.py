@@ -14,7 +14,8 @@ import numpy as np
 from pmu_stream.network_fit import MOST_ROUNDS, NetworkFit, Reversal
 from topology.channels import channel_bases
 from topology.errors import InputError, listing
-from topology.grid import Bools, Complexes, Floats
+from topology.grid import Bools, Complexes, Floats, Ints
+from topology.power_flow import solve_power_flow
 from topology.system import System
 
 Units = Literal["pu", "si"]
@@ -22,6 +23,7 @@ Units = Literal["pu", "si"]
 JUDGED_FRAMES = 31
 USUAL_VOLTAGE_PU = (0.5, 1.5)
 LARGEST_USUAL_DROP_PU = 0.7  # along the median branch
+OTHER_UNIT_PU = 10.0  # a voltage, or the drop along a branch, that no error of measurement explains
 MODEL_ERROR = 0.01  # of each phasor: instrument transformers and line data
 _IN_SI = "With --units si, give volts line to neutral and amperes."
 
@@ -46,6 +48,11 @@ def check_scale(
             raise InputError(place, cause, f"{_IN_SI} Check the system's base kV too.")
         cure = "Give voltages and currents both in per unit, or in volts and amperes with --units si."
         raise InputError(place, f"{cause}: they look like amperes", cure)
+
+    strays = [*np.flatnonzero(voltages & (typical > OTHER_UNIT_PU)), *currents[drops > OTHER_UNIT_PU]]
+    if strays and units == "pu":
+        names = listing(system.channels[row].name for row in strays)
+        warn(f"{place}: {names} cannot be per unit like the other columns. Convert from volts or amperes.")
 
 
 def _explain_level(
@@ -102,12 +109,18 @@ def check_against_network(
         warn(f"{place}: no angle is beyond ±{widest:.2f}, so they may be radians. {cure}")
         return
 
-    reversals, others = fit.reversals(phasors, ~is_voltage)
-    one_reversed = phasors.copy()
+    pmu_of_channel = np.repeat(np.arange(len(system.pmus)), [len(pmu.channels) for pmu in system.pmus])
+    reversals, others = fit.reversals(phasors, np.where(is_voltage, -1, pmu_of_channel))
+    one_mended = phasors.copy()
     if reversals:
-        one_reversed[reversals[0].rows[0]] *= -1
-    all_reversed = fit.misfit(np.where(is_voltage, phasors, -phasors))
-    if _far_worse(as_degrees, all_reversed) and all_reversed < fit.misfit(one_reversed) / 2:
+        one_mended[list(reversals[0].rows)] *= -1
+    # On lines with no resistance these two mistakes look alike.
+    all_reversed, mirrored = fit.misfit(np.where(is_voltage, phasors, -phasors)), fit.misfit(phasors.conj())
+    mended = min(all_reversed, mirrored)
+    if _far_worse(as_degrees, mended) and mended < fit.misfit(one_mended) / 2:
+        if mirrored < all_reversed:
+            cure = "A phasor that leads has a positive angle: change the sign of every angle."
+            raise InputError(place, "the angles fit the network only with the opposite sign", cure)
         cure = "I3-1 is the current that leaves bus 3 into its branch: add 180° to every current's angle."
         raise InputError(place, "the currents fit the network only when all of them are reversed", cure)
 
@@ -115,8 +128,34 @@ def check_against_network(
     if many_wrong and _middle(np.abs(fit.residual(phasors))[used & is_voltage]) > 8:
         cure = "Check the case, the units, the sign of the angles and which column is which."
         warn(f"{place}: the first frames do not fit the network model. {cure}")
-    elif reversals:
+    elif reversals := reversals or _against_power_flow(system, phasors, frames >= 3, pmu_of_channel):
         _report_reversals(system, reversals, place, warn)
+
+
+def _against_power_flow(system: System, phasors: Complexes, seen: Bools, pmu_of: Ints) -> list[Reversal]:
+    """Reversed currents that no other channel checks, found when the grid runs much as in its case.
+
+    Such a current is the opposite of the case's, and puts the sum of the currents at its bus out by
+    twice itself. Switching may turn a flow round too, but leaves that sum alone.
+    """
+    try:
+        expected = system.h @ solve_power_flow(system.grid)
+    except InputError:
+        return []
+    is_voltage, grid = _is_voltage(system), system.grid
+    expected *= np.exp(1j * np.angle(np.vdot(expected[is_voltage & seen], phasors[is_voltage & seen])))
+    size, excess = np.abs(expected), np.where(is_voltage, 0, phasors - expected)
+    large = seen & ~is_voltage & (size > 10 * system.spec.noise.current)
+    if not large.any() or _middle(np.abs(excess[large]) / size[large]) > 0.25:
+        return []
+    degree = np.bincount(grid.branches.ends[grid.branches.in_service].ravel(), minlength=grid.bus_count)
+    found = []
+    for row in np.flatnonzero(large & (np.abs(phasors + expected) < 0.3 * size)).tolist():
+        at_bus = (pmu_of == pmu_of[row]) & ~is_voltage & seen
+        complete = at_bus.sum() >= degree[grid.position[system.channels[row].bus]]
+        if complete and abs(excess[at_bus].sum() - 2 * phasors[row]) < 0.5 * size[row]:
+            found.append(Reversal((row,)))
+    return found
 
 
 def _far_worse(misfit: float, other: float) -> bool:
@@ -124,7 +163,11 @@ def _far_worse(misfit: float, other: float) -> bool:
 
 
 def _report_reversals(system: System, found: list[Reversal], place: str, warn: Callable[[str], None]) -> None:
-    names = listing(" or ".join(system.channels[row].name for row in reversal.rows) for reversal in found)
+    names = listing(
+        " or ".join(system.channels[index].name for index in (row, *reversal.rivals))
+        for reversal in found
+        for row in reversal.rows
+    )
     cause = f"reversed current in {names}: it fits the network only with the opposite polarity"
     cure = "A current leaves its bus into the branch. Add 180° to its angle"
     if any(reversal.certain for reversal in found):
