@@ -17,8 +17,8 @@ class Platform(StrEnum):
 
 
 _NEXT_STEP = {
-    Platform.COMPOSE: "With the image {image} at hand, start it there with: docker compose up -d",
-    Platform.KUBERNETES: "With the image {image} at hand, start it there with: kubectl apply -f .",
+    Platform.COMPOSE: "With the image {image} at hand, run there: docker compose up -d",
+    Platform.KUBERNETES: "With the image {image} at hand, run there: kubectl apply --server-side -f .",
     Platform.SYSTEMD: "Copy each bundle into /etc/gridhorizon on its host, and install its unit.",
 }
 
