@@ -1,0 +1,79 @@
+"""What to say of each bus: its covariance and its quality.
+
+The filter gives a hidden bus a variance so large that any measurement of it prevails. What is reported
+for it is more useful: the deviation that it last had, growing for as long as nothing measures it.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import NDArray
+
+from state_estimators.fused.modes import Modes
+from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Quality
+from state_estimators.quality import Grader
+
+VAGUE_PU = 0.05  # a bus known no better than this is unobservable
+# How fast a hidden voltage may leave its guess, in pu a second: beside measured ones, and with none.
+HIDDEN_DRIFT, BLIND_DRIFT = 0.01, 0.15
+HIDDEN_LEAST_PU = 0.005
+HIDDEN_EVENT_PU = 0.02  # and how far in one disturbance
+
+
+class Grading:
+    def __init__(self, model: AreaModel) -> None:
+        self._own, self._period_s = model.own_count, 1 / model.rate
+        self._link_count = len(model.links)
+        self._channel_branch = model.channel_branch
+        self._grader = Grader(model)
+        columns = len(model.buses)
+        first = 2 * np.arange(columns) * (2 * columns + 1)
+        self._blocks = first[:, None, None] + [[0, 1], [2 * columns, 2 * columns + 1]]
+        self.variance = np.full(columns, 2.0)  # as last reported, of both parts together
+        self._vague = np.zeros(columns, bool)
+
+    def covariances(self, covariance: Floats, modes: Modes, event: float) -> Floats:
+        """(columns, 2, 2), from the covariance of all parts."""
+        blocks = covariance.take(self._blocks)
+        variance = blocks[:, 0, 0] + blocks[:, 1, 1]
+        self._vague = variance > 2 * VAGUE_PU**2
+        if np.count_nonzero(self._vague):
+            hidden = self._vague & (modes.hidden_covariance.diagonal()[::2] > VAGUE_PU**2)
+            # A hidden bus with no measured one beside it can also turn away with the frequency.
+            drift = HIDDEN_DRIFT + BLIND_DRIFT * np.minimum(variance[hidden] / 2, 1) ** 2
+            deviation = np.maximum(np.sqrt(self.variance[hidden] / 2), HIDDEN_LEAST_PU)
+            deviation += drift * self._period_s + event * HIDDEN_EVENT_PU
+            variance[hidden] = 2 * np.minimum(deviation, 1) ** 2
+            blocks[hidden] = variance[hidden, None, None] / 2 * np.eye(2)
+        self.variance = variance
+        return blocks
+
+    def quality(
+        self, believed: Bools, used: Bools, closed: Bools, heard: Collection[str]
+    ) -> NDArray[np.uint8]:
+        """`believed` are the channels of this frame, and `used` those that the modes count on."""
+        quality = self._grader.grade(believed, heard, closed)
+        vague = self._vague[: self._own]
+        if quality[quality.argmax()] == Quality.UNOBSERVABLE:
+            # A bus that the channels never reach may still be known, by a zero injection or a neighbour.
+            inferred = self._grader.grade(used, heard, closed) == Quality.UNOBSERVABLE
+            whole = len(heard) == self._link_count and self._all_there(believed, closed)
+            quality = np.where(inferred, np.uint8(Quality.OK if whole else Quality.DEGRADED), quality)
+        if np.count_nonzero(vague):
+            quality = np.where(vague, np.uint8(Quality.UNOBSERVABLE), quality)
+        return quality
+
+    def _all_there(self, believed: Bools, closed: Bools) -> bool:
+        branches = self._channel_branch[~believed]
+        return bool((branches >= 0).all() and not closed[branches].any())
+
+
+def with_doubt(
+    blocks: Floats, quality: NDArray[np.uint8], corrections: Complexes
+) -> tuple[Floats, NDArray[np.uint8]]:
+    """Widened for the chance that one of these corrections is due, and degraded where that matters."""
+    doubt = (np.abs(corrections) ** 2).max(axis=0) / 2
+    matters = (doubt > blocks[:, 0, 0] + blocks[:, 1, 1])[: len(quality)]
+    return blocks + doubt[:, None, None] * np.eye(2), np.maximum(
+        quality, matters * np.uint8(Quality.DEGRADED)
+    )

@@ -1,0 +1,151 @@
+"""Many small Kalman filters for each coordinate, one for each guess at how it moves, and their mixture.
+
+This is the interacting multiple model filter, run on all coordinates at once. A *rung* is one guess.
+Its weight grows with how well it predicts. Every frame a little weight, and with it the mixture's
+state, leaks into every rung. So a rung that averaged through a step is started again from the present
+instead of dragging its past along, and no rung is ever ruled out for good.
+
+Two rungs set their own process noise. *Jump* takes it from the latest innovations, whatever their
+size, and so amounts to solving each frame alone. *Jitter* is the papers' model, Q = q I, with one q
+fitted to all coordinates; since it speaks for all of them, it is also judged on all of them.
+
+A state is a level, its change in one frame, and the change of that. Everything is in units of the
+measurement's noise, so the same rungs serve every mode. The last coordinate is the angle of the whole
+area, which has rungs of its own.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from state_estimators.protocol import Floats
+
+JITTER, JUMP = -2, -1  # their places among the rungs
+ANGLE = -1  # its place among the coordinates
+
+# A state is three means and six covariances, ordered so that the diagonal and the first row are slices.
+LEVEL, RATE, LEVEL_VARIANCE, RATE_VARIANCE = 0, 1, 5, 6
+MEANS, COVARIANCES, VARIANCES, FIRST_ROW = slice(0, 3), slice(3, 9), slice(5, 8), slice(5, 2, -1)
+PAIRS = ((0, 2), (0, 1), (0, 0), (1, 1), (2, 2), (1, 2))
+
+WORST_MISFIT = 24.0  # −2 log likelihood: the most that one coordinate's frame tells the others
+JITTER_SHARE, JITTER_SWAY = 0.3, 2.0  # the share of all their misfits that counts for jitter, and its limit
+JITTER_PACE = 0.2  # of the fit of log q, in a frame
+JITTER_RANGE = (1e-14, 1e-2)  # pu² a frame, over the noise's variance
+
+
+@dataclass(frozen=True, eq=False)
+class Rungs:
+    transition: Floats  # (rungs, 9, 9)
+    noise: Floats  # (9, rungs) added to the state in each frame
+    start: Floats  # (9, rungs) a fresh state
+    prior: Floats  # (rungs,) its weights
+    leak: Floats  # (rungs,) weight that each rung gains in a frame
+
+
+class Ladder:
+    """`state` is (9, rungs, coordinates) and `weight` (rungs, coordinates)."""
+
+    def __init__(self, modes: Rungs, angle: Rungs, strength: Floats, pooling: Floats) -> None:
+        """`strength` is each coordinate's units in one pu; `pooling[i, j]`, how much i's fit counts for j."""
+
+        def spread(for_modes: Floats, for_angle: Floats) -> Floats:
+            table = np.repeat(for_modes[..., None], len(strength), axis=-1)
+            table[..., ANGLE] = for_angle
+            return table
+
+        self._transition, self._angle_transition = modes.transition, angle.transition
+        self._noise = spread(modes.noise[COVARIANCES], angle.noise[COVARIANCES])
+        self._leak = spread(modes.leak, angle.leak)
+        self._pooling, self._strength_square = pooling, strength**2
+        self._ones = np.ones(len(modes.prior))
+        self._all_but_jitter = self._ones.copy()
+        self._all_but_jitter[JITTER] = 0
+        self.state = spread(modes.start, angle.start)
+        self._spare = np.empty_like(self.state)
+        self.weight = spread(modes.prior, angle.prior)
+        self.unrest = np.zeros(len(strength))  # the recent mean square of the jump rung's innovations
+        self.jitter = 1e-7
+
+    def predict(self) -> None:
+        old, state = self.state, self._spare
+        # An angle that keeps jumping has probably changed its rate.
+        old[RATE_VARIANCE, JUMP, ANGLE] += self.unrest[ANGLE]
+        by_rung = old.transpose(1, 0, 2)
+        np.matmul(self._transition, by_rung, out=state.transpose(1, 0, 2))
+        state[..., ANGLE] = np.matmul(self._angle_transition, by_rung[..., ANGLE:])[..., 0].T
+        state[COVARIANCES] += self._noise
+        state[LEVEL_VARIANCE, JUMP] += self.unrest
+        state[LEVEL_VARIANCE, JITTER] += self.jitter * self._strength_square
+        self.state, self._spare = state, old
+
+    def level(self) -> Floats:
+        return self._ones.dot(self.weight * self.state[LEVEL])
+
+    def typical_variance(self) -> Floats:
+        """Of the level. A geometric mean, which the faint chance of a huge jump does not swamp."""
+        return np.expm1(self._ones.dot(self.weight * np.log(self.state[LEVEL_VARIANCE] + 1)))
+
+    def variance(self) -> Floats:
+        """Of the mixture's level."""
+        spread = (self.state[LEVEL] - self.level()) ** 2
+        return self._ones.dot(self.weight * (self.state[LEVEL_VARIANCE] + spread))
+
+    def update(self, measured: Floats) -> tuple[Floats, Floats, Floats]:
+        """Take a measurement of each level. Return the mixture's level, its variance, and the gain."""
+        state = self.state
+        innovation = measured - state[LEVEL]
+        square = innovation * innovation
+        variance = state[LEVEL_VARIANCE]
+        np.maximum(variance[JUMP], square[JUMP], out=variance[JUMP])
+        self.unrest += 0.3 * (square[JUMP] - self.unrest)
+        total = variance + 1
+        square /= total
+        row = state[FIRST_ROW]
+        gain = row / total
+        self._fit_jitter(square[JITTER], gain[0, JITTER])
+        square += np.log(total)
+        self._reweigh(square)
+
+        state[MEANS] += gain * innovation
+        state[6:8] -= gain[1:] * row[1:]
+        state[8] -= gain[1] * row[2]
+        # With noise of variance 1 the first row is the gain itself, which spares a ruinous subtraction.
+        row[...] = gain
+        return self._mix()
+
+    def _fit_jitter(self, square: Floats, gain: Floats) -> None:
+        """Move q towards where the innovations are as large as it predicts."""
+        excess = gain.dot(np.minimum(square, 9) - 1) / (gain.dot(gain) + 2)
+        least, most = JITTER_RANGE
+        self.jitter = min(max(self.jitter * math.exp(min(JITTER_PACE * excess, 2)), least), most)
+
+    def _reweigh(self, misfit: Floats) -> None:
+        """`misfit` is −2 log likelihood."""
+        weight = self.weight
+        misfit -= np.minimum.reduce(misfit)
+        capped = np.minimum(misfit, WORST_MISFIT)
+        others = self._all_but_jitter.dot(weight * capped) / self._all_but_jitter.dot(weight)
+        sway = JITTER_SHARE * float(np.add.reduce(capped[JITTER] - others))
+        misfit += capped.dot(self._pooling)
+        misfit[JITTER] += min(max(sway, -JITTER_SWAY), JITTER_SWAY)
+        np.minimum(misfit, 600, out=misfit)
+        misfit *= -0.5
+        weight *= np.exp(misfit, out=misfit)
+        weight /= self._ones.dot(weight)
+
+    def _mix(self) -> tuple[Floats, Floats, Floats]:
+        state, weight = self.state, self.weight
+        mixed = self._ones @ np.multiply(state, weight, out=self._spare)
+        towards = np.subtract(mixed[:, None], state, out=self._spare)
+        spread = np.square(towards[MEANS])
+        mixed_spread = self._ones @ (spread * weight)
+        leaked = weight + self._leak
+        spread *= weight / leaked
+        spread += mixed_spread[:, None]
+        towards[VARIANCES] += spread
+        towards *= self._leak / leaked
+        state += towards
+        self.weight = leaked / self._ones.dot(leaked)
+        return mixed[LEVEL], mixed[LEVEL_VARIANCE] + mixed_spread[LEVEL], mixed[LEVEL_VARIANCE]

@@ -1,0 +1,62 @@
+"""The equations that an area has about its voltages: its channels, then its zero injections."""
+
+import numpy as np
+
+from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints
+
+# A zero injection is not taken as exact: line data never are, and an exact equation cannot be refuted.
+ZERO_INJECTION_SHARE = 0.3  # of the deviation of a measured current
+ZERO_INJECTION_PU = 0.003  # where the area measures no current
+ZERO_SIGMAS = 4.0  # a current within this of zero may be that of an open line
+
+
+class Rows:
+    """Each equation is divided by its declared deviation, so that its noise is 1 in both parts."""
+
+    def __init__(self, model: AreaModel) -> None:
+        self._model = model
+        self.channel_count = len(model.sigma)
+        currents = model.sigma[~model.is_voltage]
+        injection_sigma = ZERO_INJECTION_SHARE * currents.min() if len(currents) else ZERO_INJECTION_PU
+        injections = len(model.zero_injection)
+        self.sigma: Floats = np.r_[model.sigma, np.full(injections, injection_sigma)]
+        self.count = len(self.sigma)
+        self.names = (*model.channel_names, *(f"Z{bus}" for bus in model.buses[model.zero_injection]))
+        self.branch: Ints = np.r_[model.channel_branch, np.full(injections, -1)]
+        self.is_channel: Bools = np.arange(self.count) < self.channel_count
+        self.is_voltage: Bools = self.is_channel & (self.branch < 0)
+        self.is_current: Bools = self.branch >= 0
+        self._channels = model.h.toarray() / model.sigma[:, None]
+        # No reading can pass this, even with every voltage at 3 pu.
+        self._largest = np.r_[3 * np.abs(self._channels).sum(axis=1) * model.sigma, np.zeros(injections)]
+        self._weight = 1 / self.sigma
+
+    def matrix(self, closed: Bools) -> Complexes:
+        """(rows, columns), with these branches closed."""
+        model = self._model
+        if self.count == self.channel_count:
+            return self._channels
+        admittance = np.zeros((len(model.buses),) * 2, complex)
+        ends = model.branch_ends[closed]
+        np.add.at(admittance, (ends[:, :, None], ends[:, None, :]), model.branch_admittance[closed])
+        admittance[np.diag_indices(model.own_count)] += model.shunt
+        return np.r_[self._channels, admittance[model.zero_injection] / self.sigma[-1]]
+
+    def ties(self, closed: Bools) -> Floats:
+        """The Laplacian of the closed branches: which voltages move together."""
+        ends = self._model.branch_ends[closed]
+        laplacian = np.zeros((len(self._model.buses),) * 2)
+        np.add.at(laplacian, (ends[:, :, None], ends[:, None, :]), [[1.0, -1.0], [-1.0, 1.0]])
+        return laplacian
+
+    def read(self, phasors: Complexes) -> tuple[Complexes, Floats, Bools]:
+        """The readings in deviations, their sizes, and which of them are possible. The others read zero."""
+        readings = np.zeros(self.count, complex)
+        readings[: self.channel_count] = phasors
+        sizes = np.abs(readings)
+        possible = sizes <= self._largest
+        if np.count_nonzero(possible) < self.count:
+            readings[~possible] = sizes[~possible] = 0
+        readings *= self._weight
+        sizes *= self._weight
+        return readings, sizes, possible

@@ -1,0 +1,35 @@
+"""Telling a change of the grid from outliers, within the frame.
+
+Outliers strike readings one by one, so many at once are a coincidence whose chance is known. The test
+looks for the least likely coincidence: the k most surprising phasors, for any k from 2. Surprises that
+are huge, or that repeat the last frame's, are rarer as outliers and so count for more.
+"""
+
+import math
+
+import numpy as np
+
+from state_estimators.protocol import Floats
+
+OUTLIER_SHARE = 0.06  # of phasors
+OUTLIER_SQUARE = 50.0  # squared deviations up to which outliers are common
+REPEAT_WEIGHT = 30.0
+SUSPECTED, SURE = 7.0, 10.0  # −log of the coincidence's chance
+
+
+class SurpriseTest:
+    def __init__(self, rows: int) -> None:
+        self._count = np.arange(2.0, rows + 1)
+        self._log_ways = np.array([math.log(math.comb(rows, k)) for k in range(2, rows + 1)])
+
+    def belief(self, square: Floats, repeated: Floats) -> float:
+        """From 0 to 1, given each phasor's squared surprise and the square of the part that repeats."""
+        if len(square) < 2:
+            return 0.0
+        chance = np.exp(-0.5 * np.minimum(square, 100))
+        rarity = np.maximum(square, OUTLIER_SQUARE) + REPEAT_WEIGHT * repeated
+        chance += OUTLIER_SHARE * OUTLIER_SQUARE / rarity
+        chance.sort()
+        coincidence = self._log_ways + self._count * np.log(chance[1:])
+        evidence = -float(coincidence[coincidence.argmin()])
+        return min(max((evidence - SUSPECTED) / (SURE - SUSPECTED), 0.0), 1.0)

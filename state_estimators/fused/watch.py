@@ -1,0 +1,126 @@
+"""Readings that stay wrong: bad channels, open lines and false zero injections.
+
+A row under suspicion is *benched*: the filter goes on without it and forgets what only it had shown.
+From then on the row is compared with an estimate that owes it nothing, the neighbours' word included.
+If that estimate agrees, or cannot tell, the row is back at once, so a real change is never locked out.
+If it keeps disagreeing, the fault is announced, and the row stays out until it agrees again.
+"""
+
+import numpy as np
+
+from state_estimators.fused.history import Findings
+from state_estimators.fused.rows import ZERO_SIGMAS, Rows
+from state_estimators.protocol import AreaModel, BadDatum, Bools, Complexes, Event, EventKind, Floats, Ints
+
+REJECTED_SIGMAS = 2.5
+STREAK = 3  # frames of like rejections that bench a row
+COLLAPSE_SIGMAS = 15.0  # a current that falls from this to zero is benched at once
+CONFIRM_FRAMES = 4  # on the bench before an announcement
+AGREES_SIGMAS, FIRST_AGREES_SIGMAS = 1.3, 3.0  # of the smoothed residual; of the first one
+UNCHECKED_SIGMAS = 10.0  # an announced row must come this close, however vague the estimate is
+
+
+class Watch:
+    """Readings and residuals are in real deviations."""
+
+    def __init__(self, model: AreaModel, rows: Rows) -> None:
+        self._model, self._rows = model, rows
+        self.benched = np.zeros(rows.count, bool)
+        self.announced = np.zeros(rows.count, bool)
+        self.frozen = np.zeros(rows.count, bool)
+        self.open = np.zeros(len(model.branch_names), bool)
+        self.streak = np.zeros(rows.count, np.int64)
+        self.hearings = np.zeros(rows.count, np.int64)
+        self.misfit = np.zeros(rows.count, complex)
+        self.last_offsets = np.zeros(rows.count, complex)
+        self.sizes = np.zeros(rows.count)
+
+    def inspect(self, sizes: Floats, possible: Bools) -> None:
+        """Before the filter sees a frame: bench the readings that collapse to zero."""
+        zero = sizes < ZERO_SIGMAS
+        if np.count_nonzero(zero):
+            self.benched |= zero & possible & (self.sizes > COLLAPSE_SIGMAS)
+        self.sizes = sizes
+
+    def review(self, offsets: Complexes) -> list[BadDatum]:
+        """After the filter: list what it rejected, and bench the rows that it rejects again and again."""
+        before, self.last_offsets = self.last_offsets, offsets
+        streak, self.streak = self.streak, np.zeros(len(offsets), np.int64)
+        rejected = []
+        for row in (np.abs(offsets) > REJECTED_SIGMAS).nonzero()[0].tolist():
+            offset = complex(offsets[row])
+            alike = streak[row] and (offset * before[row].conjugate()).real > 0
+            self.streak[row] = length = streak[row] + 1 if alike else 1
+            if length >= STREAK:
+                self.benched[row] = True
+            if row < self._rows.channel_count:
+                part = "both" if offset.real and offset.imag else "real" if offset.real else "imag"
+                rejected.append(BadDatum(row, "downweighted", abs(offset), part))
+        return rejected
+
+    def heed(self, findings: Findings) -> None:
+        self.frozen = findings.frozen
+        self.benched |= findings.frozen
+        if findings.biased is not None:
+            self.benched[findings.biased] = True
+
+    def judge(
+        self, rows: Ints, residuals: Complexes, variances: Floats, possible: Bools, scale: float
+    ) -> list[Event]:
+        """Hear benched rows. `variances` are those of the estimate of each."""
+        variances = np.where(self.announced[rows], np.minimum(variances, UNCHECKED_SIGMAS**2), variances)
+        misfit = residuals / np.sqrt(1 + variances)
+        misfit = np.where(possible[rows], misfit / np.maximum(np.abs(misfit) / 5, 1), 5)
+        self.hearings[rows] += 1
+        hearings = self.hearings[rows]
+        self.misfit[rows] += (misfit - self.misfit[rows]) / np.minimum(hearings, 4)
+        limit = np.maximum(FIRST_AGREES_SIGMAS / hearings, AGREES_SIGMAS)
+        cleared = (np.abs(self.misfit[rows]) < limit) & ~self.frozen[rows]
+        events = [event for row in rows[cleared].tolist() for event in self._clear(row)]
+        due = ~cleared & (hearings >= CONFIRM_FRAMES) & ~self.announced[rows]
+        for row, residual in zip(rows[due].tolist(), residuals[due], strict=True):
+            events += self._announce(row, abs(residual) * scale * self._rows.sigma[row], possible)
+        return events
+
+    def found_open(self) -> tuple[int, ...]:
+        """The open branches, less those whose current is back though they are not yet cleared."""
+        if not np.count_nonzero(self.open):
+            return ()
+        branches = self._rows.branch[self._rows.is_current & (self.sizes < 3 * ZERO_SIGMAS)]
+        return tuple(np.unique(branches[self.open[branches]]).tolist())
+
+    def _clear(self, row: int) -> list[Event]:
+        announced, branch = self.announced[row], self._rows.branch[row]
+        self.benched[row] = self.announced[row] = False
+        self.hearings[row] = 0
+        if not announced:
+            return []
+        if branch < 0 or not self.open[branch]:
+            return [Event(EventKind.CHANNEL_RECOVERED, self._rows.names[row])]
+        ends = self._rows.branch == branch
+        self.open[branch] = self.benched[ends] = self.announced[ends] = False
+        self.hearings[ends] = 0
+        return [Event(EventKind.LINE_RECLOSED, self._model.branch_names[branch])]
+
+    def _announce(self, row: int, error_pu: float, possible: Bools) -> list[Event]:
+        rows, branch = self._rows, self._rows.branch[row]
+        if self.announced[row]:
+            return []
+        self.announced[row] = True
+        if branch >= 0:
+            ends = (rows.branch == branch) & possible
+            if self.open[branch]:
+                return []
+            if (self.sizes[ends] < ZERO_SIGMAS).any() and self.benched[ends].all():
+                self.open[branch] = self.announced[ends] = True
+                detail = "its current reads zero, but the voltages at its ends differ"
+                return [Event(EventKind.LINE_OPEN, self._model.branch_names[branch], detail)]
+        if not rows.is_channel[row]:
+            detail = f"listed as a zero injection, but {error_pu:.3f} pu of current flows there"
+        elif not possible[row]:
+            detail = "it reads an impossible value"
+        elif self.frozen[row]:
+            detail = "it repeats one value"
+        else:
+            detail = f"it is {error_pu:.3f} pu from what the other measurements imply"
+        return [Event(EventKind.BAD_CHANNEL, rows.names[row], detail)]
