@@ -52,7 +52,7 @@ class _Source:
 class _Slot:
     sample: Sample
     opened_at: float
-    is_credible: bool = False
+    follows_on: bool = False  # for any source that filled it
     filled_by: set[int] = field(default_factory=set)
 
 
@@ -74,7 +74,7 @@ class LiveAligner:
         follows_on = 0 < leap_s <= min(now - source.heard_at, _ALIVE_S) + 2.5 * period_s
         source.streak = min(source.streak + 1, self._rate) if follows_on else 0
         source.rate, source.slot, source.heard_at = source_rate, number, now
-        if self._is_outvoted(source, now):
+        if follows_on and self._is_outvoted(source, now):
             return self._drop("stray")
         if number in self._gone:
             opened_at, filled_by = self._gone[number]
@@ -90,7 +90,7 @@ class LiveAligner:
         else:
             slot = self._open[number] = _Slot(sample, now)
         slot.filled_by.add(index)
-        slot.is_credible |= follows_on or slot.filled_by >= self._alive(now)
+        slot.follows_on |= follows_on
         source.misses = 0
         return None
 
@@ -103,7 +103,7 @@ class LiveAligner:
         for number, slot in list(self._open.items()):
             awaited = self._awaited(number, slot)
             is_overdue = now >= slot.opened_at + self._wait_s or len(self._open) > _MOST_SLOTS
-            if slot.is_credible and (is_overdue or not awaited):
+            if (is_overdue or not awaited) and self._is_credible(slot, now):
                 done.append(number)
             elif is_overdue:
                 # Only a source whose stamp had just leapt filled it, and the others did not follow.
@@ -112,7 +112,7 @@ class LiveAligner:
         if not done:
             return []
         newest = max(done)
-        numbers = sorted(n for n, slot in self._open.items() if n <= newest and slot.is_credible)
+        numbers = sorted(n for n, slot in self._open.items() if n <= newest and self._is_credible(slot, now))
         return [(self._close(number), now) for number in numbers]
 
     def _close(self, number: int) -> Sample:
@@ -142,6 +142,11 @@ class LiveAligner:
     def _alive(self, now: float) -> set[int]:
         return {index for index, source in enumerate(self._sources) if now - source.heard_at < _ALIVE_S}
 
+    def _is_credible(self, slot: _Slot, now: float) -> bool:
+        """A stamp that leapt must be shared by every source whose clock is believed."""
+        believed = (k for k in self._alive(now) if not self._is_outvoted(self._sources[k], now))
+        return slot.follows_on or slot.filled_by.issuperset(believed)
+
     def _is_outvoted(self, source: _Source, now: float) -> bool:
         """Between clocks that disagree: the most sources win, then the steadiest, then the host's clock."""
         alive = [self._sources[index] for index in self._alive(now)]
@@ -154,7 +159,12 @@ class LiveAligner:
             off_host_s = abs(one.slot / self._rate - self._unix_at_zero - now)
             return len(party), max(other.streak for other in party), -off_host_s
 
-        return any(not agree(source, other) and standing(other) > standing(source) for other in alive)
+        def beats(rival: _Source) -> bool:
+            votes, streak, nearness = np.subtract(standing(rival), standing(source))
+            # Whichever frame of a slot comes first is one ahead in its streak, which says nothing.
+            return bool((votes or (streak if abs(streak) > 2 else nearness)) > 0)
+
+        return any(not agree(source, other) and beats(other) for other in alive)
 
     def _drop(self, reason: str) -> str:
         self._counters[f"{reason}_frames"] += 1

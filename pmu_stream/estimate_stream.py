@@ -33,7 +33,7 @@ class EstimateStream:
                 (Phasor(f"V{bus}", component=Component.POSITIVE),),
                 (Analog(QUALITY_ANALOG), *[Analog(ASSUMED_BASE_MARK)] * assumed),
             )
-            for bus, idcode, assumed in zip(buses, _idcodes(system, area), is_assumed, strict=True)
+            for bus, idcode, assumed in zip(buses, _idcodes(buses), is_assumed, strict=True)
         )
         self._is_quality = np.array([a.name == QUALITY_ANALOG for block in blocks for a in block.analogs])
         self._absent = np.full(len(buses), np.nan)
@@ -60,8 +60,6 @@ class EstimateStream:
         self._server.close()
 
 
-def _idcodes(system: System, area: Area) -> list[int]:
-    """The bus numbers if all fit 16 bits, or else the buses' places in the case."""
-    if all(bus in _IDCODES for bus in system.buses.tolist()):
-        return area.buses.tolist()
-    return (area.bus_rows % len(_IDCODES) + 1).tolist()
+def _idcodes(buses: list[int]) -> list[int]:
+    """The bus numbers if they all fit 16 bits, or else 1, 2, 3 and so on."""
+    return buses if all(bus in _IDCODES for bus in buses) else list(range(1, len(buses) + 1))
