@@ -56,13 +56,16 @@ class RecordingColumns:
         self._check_phasors(present, warn)
         if ignored:
             warn(f"{self._place}: ignoring {listing(ignored)}, with no numbers in the first rows.")
-        self._slots, self._columns = np.array(list(present)), list(present.values())
+        self._slots, columns = np.array(list(present)), list(present.values())
+        span = range(columns[0], columns[-1] + 1)
+        self._columns = span if len(span) == len(columns) else columns
+        self._all_missing = np.full(len(self.names), np.nan)
         self._breakers = {end_of_key[key]: at for key, at in column_of_key.items() if key in end_of_key}
         self.cells_needed = 1 + max(*column_of_key.values(), *time_columns)
 
     def values(self, row: Row) -> Floats:
         """In the order of `names`; NaN where missing."""
-        values = np.full(len(self.names), np.nan)
+        values = self._all_missing.copy()
         values[self._slots] = self._table.numbers(row, self._columns)
         return values
 

@@ -5,6 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
+from pmu_stream.number_text import six_decimals
 from pmu_stream.sample import Sample
 from topology.system import Pmu
 
@@ -23,18 +24,16 @@ class RecordingWriter:
             *(f"{name}.{part}" for name in channels for part in ("mag", "ang")),
             *(f"F{pmu.bus}" for pmu in pmus),
         ]
-        self._values = np.empty(len(columns))
-        self._row = ",".join(["%.6f"] * len(self._values))
-        self._first_hertz = 1 + 2 * len(channels)
+        self._values = np.empty(len(columns) - 1)
+        self._first_hertz = 2 * len(channels)
         if header:
             file.write(",".join([*columns, *(f"B{end}" for end in self._breakers)]) + "\n")
 
     def write(self, sample: Sample) -> None:
         values, split = self._values, self._first_hertz
-        values[0] = sample.time
-        values[1:split:2] = np.abs(sample.phasors)
-        values[2:split:2] = np.angle(sample.phasors, deg=True)
+        values[0:split:2] = np.abs(sample.phasors)
+        values[1:split:2] = np.angle(sample.phasors, deg=True)
         values[split:] = sample.hertz
-        row = self._row % tuple(values.tolist())
+        measured = f",{six_decimals(values)}" if len(values) else ""
         states = "".join(_BREAKER_CELLS[sample.breakers.get(end)] for end in self._breakers)
-        self._file.write(f"{row.replace('nan', '')}{states}\n")
+        self._file.write(f"{sample.time:.6f}{measured}{states}\n")

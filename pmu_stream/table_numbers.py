@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
+from pydantic_core import from_json
 
 from topology.grid import Floats
 
@@ -59,6 +60,8 @@ class NumberStyle:
 
     def read(self, cell: str) -> float:
         """NaN for a cell that is empty or says that the value is missing."""
+        if self._decimal_mark == "." and len(cell) <= _LONGEST_NUMBER and _PLAIN.fullmatch(cell):
+            return float(cell)
         text = _tidy(cell)
         if not text:
             return math.nan
@@ -81,15 +84,28 @@ class NumberStyle:
     def read_plain(self, cells: Sequence[str]) -> Floats | None:
         """What `read` gives for each cell, many times faster; None if one of them needs `read`."""
         joined = "\n".join(cells)
-        if "_" in joined or not joined.isascii():  # float() takes 1_0 for 10
+        other_mark = "," if self._decimal_mark == "." else "."
+        if other_mark in joined or "_" in joined or not joined.isascii():  # float() takes 1_0 for 10
             return None
-        if self._decimal_mark == ",":
-            plain = joined.replace(",", ".").split("\n")
-            if "." in joined or len(plain) != len(cells):
-                return None
-            cells = plain
-        with suppress(ValueError):
-            return np.array(cells, float)
-        with suppress(ValueError):
-            return np.array(["nan" if cell.strip().lower() in MISSING else cell for cell in cells], float)
+        joined = joined.replace(",", ".")
+        values = _as_json(joined)
+        if values is None:
+            plain = ["nan" if cell.strip() in MISSING else cell for cell in joined.lower().split("\n")]
+            with suppress(ValueError):
+                values = np.array(plain, float)
+        return values if values is not None and len(values) == len(cells) else None
+
+
+def _as_json(lines: str) -> Floats | None:
+    """Most numbers are valid JSON, which pydantic parses nearly three times as fast as float() does."""
+    text = lines.encode()
+    if text.translate(None, b"0123456789.eE+-Na \n"):
+        return None
+    commas = b",%b," % text.replace(b"\n", b",")
+    if b",," in commas:
+        commas = commas.replace(b",,", b",NaN,").replace(b",,", b",NaN,")
+    try:
+        numbers = from_json(b"[%b]" % commas[1:-1])
+        return np.fromiter(numbers, float, len(numbers))
+    except (ValueError, OverflowError):
         return None

@@ -128,9 +128,12 @@ class Table:
             raise InputError(place, f"{quoted(row.cells[column])} {cause}", cure) from None
 
     def numbers(self, row: Row, columns: Sequence[int]) -> Floats:
-        """`number` for many columns at once."""
-        cells = row.cells
-        values = self._style.read_plain([cells[column] for column in columns])
+        """`number` for many columns at once. A range is the quickest."""
+        if isinstance(columns, range):
+            cells = row.cells[columns.start : columns.stop : columns.step]
+        else:
+            cells = [row.cells[column] for column in columns]
+        values = self._style.read_plain(cells)
         return np.array([self.number(row, column) for column in columns]) if values is None else values
 
     def numbers_down(self, rows: Sequence[Row], column: int) -> Floats:

@@ -3,10 +3,11 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmu_stream import tables
+from pmu_stream.number_text import six_decimals
 from pmu_stream.table_numbers import NumberError, NumberStyle
 from pmu_stream.tables import open_table
 from topology.errors import InputError
@@ -109,6 +110,7 @@ def test_limits(tmp_path):
         read(tmp_path, "bus,vm_pu,flow" + ",x" * tables.MAX_COLUMNS + "\n")
 
 
+@settings(max_examples=500)
 @given(st.lists(st.text("0123456789.,-+e _n/a\n", max_size=7), min_size=1, max_size=3), st.sampled_from(".,"))
 def test_the_fast_path_agrees_with_the_careful_one(cells, mark):
     style = NumberStyle([f"0{mark}5"])
@@ -119,3 +121,10 @@ def test_the_fast_path_agrees_with_the_careful_one(cells, mark):
         assert fast is None
     else:
         np.testing.assert_array_equal(careful if fast is None else fast, careful)
+
+
+@given(st.lists(st.one_of(st.floats(-1001, 1001), st.just(math.nan)), min_size=1, max_size=6))
+def test_cells_are_written_as_python_formats_them(values):
+    values = [round(value, 6) + 0.0 for value in values]  # no ties and no negative zero
+    expected = ",".join("" if math.isnan(value) else f"{value:.6f}" for value in values)
+    assert six_decimals(np.array(values)) == expected
