@@ -66,7 +66,7 @@ class Timeline:
         """When to stop waiting for the source and go with the neighbours."""
         if not self._leads:
             return None
-        patience_s = _FIRST_FRAME_PATIENCE_S if self._newest is None else self._patience_s
+        patience_s = self._patience_s + (_FIRST_FRAME_PATIENCE_S if self._newest is None else 0)
         return self._leads[0][1] + (0 if self._following else patience_s)
 
     def follow(self, now: float) -> None:

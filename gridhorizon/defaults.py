@@ -1,3 +1,3 @@
 """Defaults that the commands and the Python API share."""
 
-DEFAULT_METHOD = "mpmhe"
+DEFAULT_METHOD = "fused"

@@ -19,7 +19,7 @@ from state_estimators.protocol import Options
 from topology.loading import load_system
 from topology.system import System
 
-COMPARED = ("mpmhe", "wls")
+COMPARED = ("fused", "mpmhe", "wls")
 _REFRESH_S = 0.25
 
 

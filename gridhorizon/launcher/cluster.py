@@ -21,6 +21,7 @@ from topology.system import System
 REPLAYER = "the replayer"
 SILENCE_LIMIT_S = 30.0
 _LAST_FRAME_PATIENCE_S = 10.0
+_BLAME_PATIENCE_S = 5.0
 _POLL_S = 0.1
 
 
@@ -114,11 +115,16 @@ class Cluster:
     def _read(self, child: Child) -> notes.Note:
         try:
             return child.read()
-        except RunError:
-            # One death brings others down. Blame a killed process before one that noticed.
-            for other in self._children.values():
-                while (other.process.poll() or 0) < 0 and other is not child:
-                    other.read()
+        except RunError as error:
+            # The replayer fails when an area does, and may be heard first. Let the area own up.
+            if child.label == REPLAYER and error.status == 1 and not child.process.poll():
+                areas = {area.connection: area for area in self._children.values() if area is not child}
+                give_up = time.monotonic() + _BLAME_PATIENCE_S
+                while (left_s := give_up - time.monotonic()) > 0:
+                    ready = wait(list(areas), left_s)
+                    for connection, area in areas.items():
+                        if connection in ready:
+                            area.read()
             raise
 
     def _give_job(self, name: str) -> None:

@@ -70,7 +70,9 @@ def test_a_system_files_bounds_bind_the_methods_that_have_bounds(tmp_path):
     assert api.estimate(system, TIMES, PHASORS, method="mpmhe").voltage.real.max() == pytest.approx(
         1.02, abs=1e-4
     )
-    assert api.estimate(system, TIMES, PHASORS, method="wls").voltage.real.max() == pytest.approx(1.06)
+    assert api.estimate(system, TIMES, PHASORS, method="wls").voltage[0] == pytest.approx(
+        SYSTEM.grid.buses.voltage
+    )
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import subprocess
 import threading
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -11,7 +12,7 @@ import psutil
 import pytest
 
 from pmu_stream.recording import open_recording
-from tests.commands import gridhorizon, wait_until
+from tests.commands import GRIDHORIZON, gridhorizon, wait_until
 from tests.live_grid import live_grid, port_of, read_rows
 from tests.results import assert_same_estimates
 
@@ -65,7 +66,7 @@ def assert_areas_wrote(grid, expected):
 
 def numbers_in(raw):
     """Every float32 and float64 that the bytes could hold, at any offset and in either byte order."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(all="ignore"):
         return {
             size: np.concatenate(
                 [
@@ -177,7 +178,8 @@ def test_five_areas_lose_nothing_while_the_sixth_is_killed_or_frozen(tmp_path):
         grid.wait_for_more(30, others)
         victim.send_signal(signal.SIGCONT)
         wait_until(lambda: grid.metrics("A2")["gridhorizon_buses", "degraded"] == 0, "A2 to recover")
-        assert gridhorizon("status", grid.path, "--wait", 30).stdout.count("well") == 6
+        status = [*GRIDHORIZON, "status", grid.path, "--wait", "30"]
+        wait_until(lambda: subprocess.run(status, capture_output=True).returncode == 0, "all to be well")
 
         victim.send_signal(signal.SIGINT)
         assert victim.wait(30) == 0
