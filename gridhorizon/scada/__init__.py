@@ -1,0 +1,1 @@
+"""One snapshot from SCADA measurements: the table, the estimate and the report."""

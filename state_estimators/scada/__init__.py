@@ -1,0 +1,1 @@
+"""Nonlinear estimation of one snapshot from power, magnitude and phasor measurements."""
