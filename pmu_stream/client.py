@@ -46,7 +46,7 @@ class Client:
         self._dialogue: Dialogue | None = None
         self._lookup: Future[list[Endpoint]] | None = None
         self._untried: list[Endpoint] = []
-        self._try_cfg3 = True
+        self._cfg3_hang_ups = 0
         self._is_flowing = False
         self._retry_s, self._retry_at = FIRST_RETRY_S, 0.0
         self._heard_at = self._data_at = time.monotonic()
@@ -141,7 +141,7 @@ class Client:
             raise OSError(errno.ECONNREFUSED, os.strerror(errno.ECONNREFUSED))
         self.decoder = StreamDecoder(self.url.idcode, self._counters)
         self._splitter = FrameSplitter()
-        self._dialogue = Dialogue(self.decoder, now, try_cfg3=self._try_cfg3)
+        self._dialogue = Dialogue(self.decoder, now, try_cfg3=self._cfg3_hang_ups < 2)
         self._heard_at = now
 
     def _converse(self, link: socket.socket, now: float, data: list[Data]) -> None:
@@ -210,9 +210,9 @@ class Client:
         if self.url.spontaneous:
             self._is_flowing, self._data_at = False, now
             return
-        # Some devices hang up on a command that they do not know.
+        # Some devices hang up on a command that they do not know. Once may be chance.
         if self._dialogue and self._dialogue.phase is Phase.REFINING:
-            self._try_cfg3 = False
+            self._cfg3_hang_ups += 1
         elif was_connected:
             self._untried = []
         self.close()

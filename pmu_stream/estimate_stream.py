@@ -1,11 +1,14 @@
 """An area's estimates as a C37.118 stream, one virtual PMU for each bus, for a PDC or a historian."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 from structlog.typing import FilteringBoundLogger
 
 from pmu_stream.c37118.configuration import Analog, Block, Component, Configuration, Format, Phasor
 from pmu_stream.c37118.data_frames import Readings
+from pmu_stream.c37118.frames import FrameError
 from pmu_stream.c37118.status import INVALID, MODIFIED
 from pmu_stream.server import Server
 from pmu_stream.signals import ASSUMED_BASE_KV, ASSUMED_BASE_MARK, outgoing_bases
@@ -54,7 +57,8 @@ class EstimateStream:
         analogs = np.full(len(self._is_quality), ASSUMED_BASE_KV)
         analogs[self._is_quality] = quality
         volts, no_digitals = voltage * self._bases, np.empty(0, np.uint16)
-        self._server.send(time, Readings(status, volts, self._absent, self._absent, analogs, no_digitals))
+        with suppress(FrameError):  # a time that the protocol cannot express must not stop the area
+            self._server.send(time, Readings(status, volts, self._absent, self._absent, analogs, no_digitals))
 
     def close(self) -> None:
         self._server.close()

@@ -17,7 +17,7 @@ from pmu_stream.client import Client
 from pmu_stream.plausibility import Plausibility
 from pmu_stream.sample import Sample, frame_number
 from pmu_stream.sockets import Watched
-from pmu_stream.wiring import Wiring, absent_stations, repeated_stations
+from pmu_stream.wiring import Wiring, absent_stations, repeated_signals, unmended_faults
 from topology.errors import InputError, listing
 from topology.grid import Bools
 from topology.stream_url import parse_stream_url
@@ -136,16 +136,16 @@ class AreaFeed:
         system, area, url = self._system, self._area, str(self._clients[index].url)
         wiring = self._wirings[index] = Wiring(system, area, configuration, url)
         self._screens[index] = Plausibility(system, area)
-        problems = list(wiring.problems)
         wirings = list(self._wirings.values())
-        self._was_ever_wired |= wiring.channel_count > 0
+        self._was_ever_wired |= bool(wiring.tied)
+        problems = unmended_faults(wirings)
         if len(wirings) == len(self._clients):
             problems += absent_stations(system, area, wirings)
-            causes = [problem for each in wirings for problem in each.problems] + problems
-            if causes and (self._lossless or not self._was_ever_wired):
-                raise causes[0]
-        self._report(problems)
-        if repeated := repeated_stations(wirings):
+            if problems and (self._lossless or not self._was_ever_wired):
+                raise problems[0]
+        if not self._lossless:
+            self._report(problems)
+        if repeated := repeated_signals(wirings):
             advice = f"Several sources have {listing(repeated)}. They are taken for copies of one device."
             self._log.warning("pmu_in_several_sources", detail=advice)
         if configuration.rate % system.rate:
@@ -167,5 +167,5 @@ class AreaFeed:
             self._log.warning(event, source=str(self._clients[index].url), detail=detail)
 
     def _report(self, problems: Iterable[InputError]) -> None:
-        for problem in problems:
-            self._log.error("mapping_problem", detail=str(problem))
+        for problem in dict.fromkeys(map(str, problems)):
+            self._log.error("mapping_problem", detail=problem)

@@ -155,7 +155,7 @@ class Server:
         self._peers.append(peer)
         if len(self._peers) > MOST_CLIENTS:
             # Idle clients go first, so a TCP stream is never cut for a newcomer. Over UDP nothing tells a
-            # client that has gone from one that listens, so there the one silent for longest goes.
+            # client that has gone from one that listens, so there the oldest goes.
             idle = (other for other in self._peers if not other.is_streaming or other.link is None)
             self._drop(next(idle), f"a stream serves at most {MOST_CLIENTS} clients")
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -38,11 +39,12 @@ class _Breaker:
 
 
 class Wiring:
-    """What cannot be tied stays missing, and `problems` says why. A PMU that is simply absent is none."""
+    """What cannot be tied stays missing, and `faults` says why. A PMU that is simply absent is none."""
 
     def __init__(self, system: System, area: Area, configuration: Configuration, source: str) -> None:
         self.configuration = configuration
-        self.problems: list[InputError] = []
+        self.tied: set[str] = set()  # channels and branch ends, by name
+        self.faults: dict[str, InputError] = {}
         self.found_stations: set[Station] = set()
         self._system, self._area, self._source = system, area, source
         blocks = configuration.blocks
@@ -77,10 +79,6 @@ class Wiring:
             np.arange(len(blocks)), [*self._channel_block, *(breaker.block for breaker in self._breakers)]
         )
 
-    @property
-    def channel_count(self) -> int:
-        return len(self._rows)
-
     def sample(self, time: float, readings: Readings, invalid: Bools, mistimed: Bools) -> Sample:
         """A breaker's status does not need a good clock, so only `invalid` blocks lose it."""
         # Block -1, that of all that is not in this stream, is the last entry.
@@ -106,16 +104,13 @@ class Wiring:
         }
 
     def _wire_pmu(self, pmu: Pmu, pmu_row: int, first_row: int) -> None:
-        faults: list[InputError] = []
-        try:
+        with suppress(InputError):  # each channel that needs this block meets the same fault
             self._pmu_block[pmu_row] = self._block_for(pmu, station_of(pmu))
-        except InputError as error:
-            faults.append(error)
         for row, origin in enumerate(channel_origins(pmu), first_row):
             try:
                 self._wire_channel(pmu, origin, row)
             except InputError as error:
-                faults.append(error)
+                self.faults[origin.channel.name] = error
         for end, breaker in breaker_maps(pmu).items():
             try:
                 if (index := self._block_for(pmu, station_of(pmu, breaker.station))) >= 0:
@@ -123,9 +118,9 @@ class Wiring:
                     bits = self._find(pmu, index, breaker.digitals, offered, "digital", "breakers")
                     bits = [self._first_bit[index] + bit for bit in bits]
                     self._breakers.append(_Breaker(end, index, bits, breaker.closed_when))
+                    self.tied.add(end)
             except InputError as error:
-                faults.append(error)
-        self.problems += {str(fault): fault for fault in faults}.values()
+                self.faults[end] = error
 
     def _wire_channel(self, pmu: Pmu, origin: ChannelOrigin, row: int) -> None:
         index = self._block_for(pmu, origin.station)
@@ -146,6 +141,7 @@ class Wiring:
         self._terms[row] = self._first_phasor[index] + np.array(positions)
         self._weights[row, : len(positions)] = np.array(origin.weights) / base
         self._channel_block[row] = index
+        self.tied.add(origin.channel.name)
 
     def _block_for(self, pmu: Pmu, station: Station) -> int:
         """-1 if it is not in this stream. A repeated name is that of its first block, as `probe` lists it."""
@@ -178,6 +174,12 @@ class Wiring:
         return InputError(f"{self._system.path}, PMU at bus {pmu.bus}, from {self._source}", cause, cure)
 
 
+def unmended_faults(wirings: Sequence[Wiring]) -> list[InputError]:
+    """Sources may each carry a part of one station, so what one lacks and another has is no fault."""
+    tied = set[str]().union(*(wiring.tied for wiring in wirings))
+    return [fault for wiring in wirings for name, fault in wiring.faults.items() if name not in tied]
+
+
 def absent_stations(system: System, area: Area, wirings: Sequence[Wiring]) -> Iterator[InputError]:
     """A problem for each station that the area needs and none of its sources has."""
     found = set[Station]().union(*(wiring.found_stations for wiring in wirings))
@@ -193,7 +195,7 @@ def absent_stations(system: System, area: Area, wirings: Sequence[Wiring]) -> It
                 yield InputError(f"{system.path}, PMU at bus {pmu.bus}", f"no source has {station}", cure)
 
 
-def repeated_stations(wirings: Sequence[Wiring]) -> list[Station]:
+def repeated_signals(wirings: Sequence[Wiring]) -> list[str]:
     """Those that several sources have: redundant PDCs, or different devices left at one factory name."""
-    sources = Counter(station for wiring in wirings for station in wiring.found_stations)
-    return [station for station, count in sources.items() if count > 1]
+    sources = Counter(name for wiring in wirings for name in sorted(wiring.tied))
+    return [name for name, count in sources.items() if count > 1]

@@ -15,10 +15,13 @@ from collections import deque
 from enum import Enum, auto
 from itertools import cycle
 
+import numpy as np
+
 from pmu_stream.c37118.configuration import Configuration
 from pmu_stream.c37118.decoder import Data, StreamDecoder
 from pmu_stream.c37118.frames import VERSION_2011, Command, Frame, FrameKind
-from pmu_stream.c37118.status import CONFIGURATION_CHANGE
+from pmu_stream.c37118.status import CONFIGURATION_CHANGE, INVALID
+from topology.grid import Bools
 
 ANSWER_WAIT_S = 1.0
 CFG3_WAIT_S = 0.5
@@ -41,7 +44,7 @@ class Dialogue:
         self.try_cfg3 = try_cfg3
         self._commands: list[Command] = []
         self._held: deque[Frame] = deque(maxlen=_MOST_HELD)
-        self._change_flags: bytes | None = None
+        self._change_flags: Bools | None = None
         self._refined: Configuration | None = None
         self._is_quiet = False
         self._ask(now)
@@ -68,8 +71,7 @@ class Dialogue:
                 self._ask(now)
             return []
         self.due, self._is_quiet = now + self._quiet_s(), False
-        before, self._change_flags = self._change_flags, _change_flags(result)
-        if before in (None, self._change_flags):
+        if not self._change_flag_moved(result):
             return [result]
         self._held.append(frame)
         self._ask(now)
@@ -110,8 +112,18 @@ class Dialogue:
         self.phase, self.due, self._is_quiet = Phase.STREAMING, now + self._quiet_s(), False
         held = [data for frame in self._held if isinstance(data := self.decoder.take(frame), Data)]
         self._held.clear()
-        self._change_flags = _change_flags(held[-1]) if held else None
+        for data in held:
+            self._change_flag_moved(data)
         return held
+
+    def _change_flag_moved(self, data: Data) -> bool:
+        status, before = data.readings.status, self._change_flags
+        flags = self._change_flags = (status & CONFIGURATION_CHANGE) != 0
+        if before is None or len(before) != len(flags) or flags.tobytes() == before.tobytes():
+            return False
+        # A PDC's filler for an absent PMU says nothing of its configuration.
+        np.copyto(flags, before, where=(status & INVALID) != 0)
+        return bool((flags != before).any())
 
     def _quiet_s(self) -> float:
         return quiet_limit_s(self.decoder.configuration)
@@ -120,7 +132,3 @@ class Dialogue:
 def quiet_limit_s(configuration: Configuration | None) -> float:
     """How long a stream may pause before something is amiss."""
     return max(QUIET_S, 2 / configuration.rate) if configuration and configuration.rate else QUIET_S
-
-
-def _change_flags(data: Data) -> bytes:
-    return (data.readings.status & CONFIGURATION_CHANGE).tobytes()

@@ -47,7 +47,7 @@ def test_cfg3_is_optional(hangs_up_on):
     pmu.hangs_up_on = hangs_up_on
     with Rig(SYSTEM, [pmu]) as rig:
         assert numbers(rig.take(1, step_s=0.02)) == [0]
-        assert pmu.commands.count(SEND_CFG3) == 1
+        assert pmu.commands.count(SEND_CFG3) == (2 if hangs_up_on else 1)
 
 
 @pytest.mark.parametrize("answer", [{SEND_CFG1: hand.cfg2(PMU, kind=hand.CFG1)}, {SEND_CFG3: hand.cfg3(PMU)}])
@@ -83,6 +83,14 @@ def test_a_configuration_change_loses_and_misreads_no_frame(status_before, statu
         samples = rig.take(3)
         assert numbers(samples) == [0, 1, 2]
         np.testing.assert_allclose([sample.phasors for sample in samples], [PER_UNIT] * 3, rtol=1e-6)
+
+
+def test_a_pdcs_filler_is_not_taken_for_a_configuration_change():
+    with Rig(SYSTEM, [pmu := device()]) as rig:
+        rig.start()
+        pmu.answers = {}
+        pmu.send(measured(0), measured(1, 0xFFFF), measured(2))
+        assert numbers(rig.take(3)) == [0, 1, 2]
 
 
 @pytest.mark.parametrize(

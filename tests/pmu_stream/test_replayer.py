@@ -80,7 +80,7 @@ def test_an_area_without_pmus_gets_time_stamps():
 
 
 def test_a_mapped_system_replays_to_itself_over_several_sources():
-    system = ieee14_with(MAPPED + "[[pmu]]\nbus = 5\nidcode = 900")
+    system = ieee14_with(MAPPED + '[[pmu]]\nbus = 5\nidcode = 900\nmap.I5-1.station = "RELAY"')
     states = [{"2-1": bool(k & 1), "2-3": bool(k & 2), "2-4": bool(k & 4)} for k in range(8)]
     sent = [
         replace(sample, breakers=state) for sample, state in zip(simulated(system, 8), states, strict=True)
