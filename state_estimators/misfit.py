@@ -12,11 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from state_estimators.coverage import UNKNOWN_VARIANCE, channel_ends
-from state_estimators.protocol import AreaModel, Bools, Complexes, Ints
+from state_estimators.protocol import AreaModel, Bools, Complexes
 from state_estimators.sparse_gain import SparseGain
 
 _GROSS_SIGMAS = 5.0
 _SUSPECT_SIGMAS = 4.0
+_SUSPECT_MEAN_SIGMAS = 3.0  # of the fading mean, whose noise is 0.58 of one frame's
 _REJECTED_SIGMAS = 6.0  # what a residual counts for at most, where the method itself discounts large ones
 _DENSE_ENTRIES = 50_000
 
@@ -33,10 +34,14 @@ class MisfitCheck:
         gain = SparseGain(sp.csr_array(sp.diags_array(self._scale) @ model.h[:, :own]))
         self._adjoint = gain.adjoint
         self._factor = gain.factorise(np.ones(len(interior)), np.full(own, 1 / UNKNOWN_VARIANCE))
-        self._limit = _SUSPECT_SIGMAS * np.sqrt(self._factor.variance)
+        self._limit = (_SUSPECT_MEAN_SIGMAS if remembers else _SUSPECT_SIGMAS) * np.sqrt(
+            self._factor.variance
+        )
         small = own * len(interior) <= _DENSE_ENTRIES
         self._dense = self._factor.solve(self._adjoint.toarray()).T.copy() if small else None
-        self._ends = channel_ends(model)
+        self._ends, self._is_voltage = channel_ends(model), model.is_voltage
+        # On a very stiff line, many deviations of current still stand for a voltage too small to matter.
+        self._gross_sigmas = np.maximum(_GROSS_SIGMAS, abs(gain.h) @ self._limit / 2)
         self._mean = np.zeros(len(interior), complex)
         self.offset: Complexes = np.zeros(own, complex)  # what the channels would add to the estimate
 
@@ -51,25 +56,25 @@ class MisfitCheck:
         if self._remembers:
             # One outlier moves such an estimate less than a lasting error does.
             sigmas = self._mean = (self._mean + sigmas) * 0.5
-        suspect: Bools | None = None
         if not least_squares:
             self.offset = self._fit(sigmas)
-            suspect = np.abs(self.offset) > self._limit
-        gross = (np.abs(sigmas) > _GROSS_SIGMAS).nonzero()[0]
-        if len(gross) and not self._robust:
-            pull = self._fit_of(sigmas, gross)
-            pulled = np.abs(pull if least_squares else self.offset - pull) > self._limit
-            # Two channels that contradict each other pull both ways, and either may be the wrong one.
-            pulled.put(self._ends.take(gross, 0), True)
-            suspect = pulled if suspect is None else suspect | pulled
-        return suspect
+        sizes = np.abs(sigmas)
+        gross = (sizes > self._gross_sigmas).nonzero()[0]
+        if self._robust or not len(gross):
+            return None if least_squares else np.abs(self.offset) > self._limit
+        # A gross error shows in other channels too, whose pulls would cancel its own: take the worst alone.
+        voltages = sizes * self._is_voltage
+        worst = voltages.argmax() if voltages.max() > _GROSS_SIGMAS else gross[sizes[gross].argmax()]
+        suspect = np.abs(self.offset - sigmas[worst] * self._pull_of(int(worst))) > self._limit
+        suspect.put(self._ends.take(gross, 0), True)
+        return suspect if least_squares else suspect | (np.abs(self.offset) > self._limit)
 
     def _fit(self, sigmas: Complexes) -> Complexes:
         return self._factor.solve(self._adjoint @ sigmas) if self._dense is None else sigmas.dot(self._dense)
 
-    def _fit_of(self, sigmas: Complexes, channels: Ints) -> Complexes:
+    def _pull_of(self, channel: int) -> Complexes:
         if self._dense is not None:
-            return sigmas[channels].dot(self._dense.take(channels, 0))
-        chosen = np.zeros_like(sigmas)
-        chosen[channels] = sigmas[channels]
-        return self._fit(chosen)
+            return self._dense[channel]
+        alone = np.zeros(len(self._scale), complex)
+        alone[channel] = 1
+        return self._fit(alone)

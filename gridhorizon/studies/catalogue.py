@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from gridhorizon.studies.amse_table import AmseTable, Row
 from gridhorizon.studies.error_curves import ErrorCurves, GrossError
+from gridhorizon.studies.study import Study
 from gridhorizon.studies.trials import Setting, Variant
 from state_estimators.protocol import Options
 
@@ -37,7 +38,7 @@ def _robust(method: str, window: int, process_noise: float | None = None) -> Var
     return Variant(label, method, options)
 
 
-STUDIES: dict[str, AmseTable | ErrorCurves] = {
+STUDIES: dict[str, Study] = {
     "partitioned-14": AmseTable(
         "Partitioned and centralized estimators on IEEE 14",
         _PARTITIONED_PAPER,

@@ -7,9 +7,8 @@ from tempfile import TemporaryFile
 
 from gridhorizon.output import STANDARD_STREAM, open_output, replacing
 from gridhorizon.progress import progress_bar
-from gridhorizon.studies.amse_table import MeasuredTable
 from gridhorizon.studies.catalogue import STUDIES
-from gridhorizon.studies.error_curves import MeasuredCurves
+from gridhorizon.studies.study import Result
 from topology.errors import InputError, suggestion
 
 _ALL = "all"
@@ -41,7 +40,7 @@ def run_studies(name: str, seeds: int, folder: Path | None) -> None:
                 with open_output(folder / f"{chosen}.{suffix}") as file:
                     file.write(text)
             if can_draw:
-                _draw(measured, folder / f"{chosen}.png")
+                _draw(study.title, measured, folder / f"{chosen}.png")
         # The files are UTF-8, but a terminal may lack the ± sign.
         encoding = sys.stdout.encoding or "utf-8"
         print(markdown if "±".encode(encoding, "ignore") else markdown.replace("±", "~"), flush=True)
@@ -57,11 +56,11 @@ def _prepare(folder: Path) -> None:
         raise InputError(folder, f"cannot write files here ({error.strerror})", cure) from None
 
 
-def _draw(measured: MeasuredTable | MeasuredCurves, path: Path) -> None:
+def _draw(title: str, measured: Result, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")
-    figure.suptitle(measured.study.title)
+    figure.suptitle(title)
     measured.draw(figure)
     with replacing(path) as scratch:
         figure.savefig(scratch, format="png", dpi=120)
