@@ -22,12 +22,13 @@ def run_in_process(
         for sample in samples:
             for area in areas:
                 agents[area.name].take_sample(sample.for_area(area), 0.0)
-            yield from map(list, zip(*_settle(agents).values(), strict=True))
+            yield from map(list, zip(*settle(agents).values(), strict=True))
 
     return frames()
 
 
-def _settle(agents: dict[str, Agent]) -> dict[str, list[Report]]:
+def settle(agents: dict[str, Agent]) -> dict[str, list[Report]]:
+    """Pass messages until no agent has anything left to do, and give what each concluded."""
     reports: dict[str, list[Report]] = {name: [] for name in agents}
     busy = True
     while busy:

@@ -6,6 +6,7 @@ import subprocess
 import urllib.error
 import urllib.request
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -70,8 +71,9 @@ class LiveGrid:
 
     def frames(self, area):
         """The number of each frame in the area's output, in order."""
-        rows = read_rows(self.output(area))[:: self.system.area(area).own_count]
-        return [round(float(row["time"]) * self.system.rate) for row in rows]
+        with self.output(area).open() as file:
+            rows = islice(file, 1, None, self.system.area(area).own_count)
+            return [round(float(row.partition(",")[0]) * self.system.rate) for row in rows]
 
     def get(self, area, route):
         try:

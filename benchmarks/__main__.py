@@ -1,0 +1,7 @@
+"""The figures of docs/performance.md that need no live run: `python -m benchmarks`."""
+
+from benchmarks import commands, scaling, side_by_side
+
+side_by_side.main([])
+scaling.main()
+commands.main([])
