@@ -1,8 +1,6 @@
 """Feed damaged cases to a reader, which may fail only with InputError.
 
 python -m benchmarks.fuzz_cases m|raw|mat [--minutes 10] [--seed 0]
-
-The minutes are of processor time, so a busy machine does not shorten the run.
 """
 
 import argparse
@@ -26,8 +24,9 @@ def main() -> None:
     originals, folder = seeds(suffix), Path(tempfile.mkdtemp(prefix="fuzz-"))
     path = folder / f"case{suffix}"
     faults, tried, read, slowest_s = set(), 0, 0, 0.0
-    stop = time.process_time() + 60 * arguments.minutes
-    while (started := time.process_time()) < stop:
+    stop = time.monotonic() + 60 * arguments.minutes
+    while time.monotonic() < stop:
+        started = time.process_time()
         path.write_bytes(mutated(generator.choice(originals), generator))
         tried += 1
         try:
@@ -41,7 +40,8 @@ def main() -> None:
     path.unlink(missing_ok=True)
     if not faults:
         folder.rmdir()
-    print(f"{tried} files, {read} read, {len(faults)} kinds of fault, slowest {slowest_s:.2f} s")
+    print(f"{tried} files in {time.process_time():.0f} s of processor time, {read} read")
+    print(f"{len(faults)} kinds of fault, slowest {slowest_s:.2f} s")
     sys.exit(bool(faults))
 
 

@@ -18,7 +18,6 @@ from pypower.api import ext2int, makeYbus, ppoption, runpf
 
 from topology.cases import read_case
 from topology.errors import InputError
-from topology.formats.assembly import TIE_IMPEDANCE
 from topology.power_flow import solve_power_flow
 
 
@@ -55,7 +54,7 @@ def compare(path: Path, case: dict) -> bool:
     voltage = solve_power_flow(grid)
     seconds = time.process_time() - started
     ties = np.hypot(case["branch"][:, 2], case["branch"][:, 3]) < 1e-7
-    case["branch"][ties, 2:4] = 0, TIE_IMPEDANCE.imag
+    case["branch"][ties, 2:4] = 0, 1e-4
     inner = ext2int(case)
     expected = makeYbus(inner["baseMVA"], inner["bus"], inner["branch"])[0]
     admittance_error = (
@@ -64,9 +63,8 @@ def compare(path: Path, case: dict) -> bool:
     solved, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0))
     voltage_error = np.abs(voltage - solved["bus"][:, 7] * np.exp(1j * np.radians(solved["bus"][:, 8]))).max()
     flow = f"{voltage_error:.0e} pu" if converged else "PYPOWER does not converge"
-    print(
-        f"{path.stem:18} {grid.bus_count:6} buses  {seconds:4.1f} s  Y {admittance_error:.0e}  V {flow}  ties {ties.sum()}"
-    )
+    errors = f"Y {admittance_error:.0e}  V {flow}"
+    print(f"{path.stem:18} {grid.bus_count:6} buses {ties.sum()} ties {seconds:4.1f} s  {errors}")
     return admittance_error < 1e-12 and (not converged or voltage_error < 1e-6)
 
 

@@ -78,7 +78,8 @@ def _critical(found: Assessment) -> Iterator[str]:
         yield "No measurement is critical."
     if found.critical_pmus:
         worst = sorted(found.critical_pmus, key=lambda pmu: -len(pmu.buses))[:5]
-        yield f"PMUs whose loss leaves buses unmeasured: {len(found.critical_pmus)} of {found.pmu_count}. The worst:"
+        share = f"{len(found.critical_pmus)} of {found.pmu_count}"
+        yield f"PMUs whose loss leaves buses unmeasured: {share}. The worst:"
         yield from _table(("PMU at", "Buses lost"), *((pmu.bus, listing(pmu.buses)) for pmu in worst))
     elif found.pmu_count:
         yield "Any one PMU can be lost."

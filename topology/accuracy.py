@@ -83,7 +83,8 @@ def _inverse_diagonal(lower: sp.csc_array, pivots: Floats) -> Floats:
             patterns[front[1]].update(front[1:])  # in case an entry cancelled to zero
             children[front[1]] += 1
 
-    diagonal, blocks = np.empty(count), {}
+    diagonal = np.empty(count)
+    blocks: dict[int, np.ndarray] = {}
     for column in reversed(range(count)):
         rows = fronts[column]
         block = np.full((len(rows), len(rows)), 1 / pivots[column], complex)

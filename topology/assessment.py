@@ -8,7 +8,6 @@ from topology.accuracy import Accuracy
 from topology.channels import channels_by_bus
 from topology.critical import Dependence
 from topology.errors import listing
-from topology.formats.assembly import TIE_IMPEDANCE
 from topology.grid import Bools, Floats, Ints, components
 from topology.observability import described_buses, observable_buses, unobservable_buses
 from topology.system import Area, System
@@ -181,10 +180,10 @@ def _warnings(system: System) -> list[str]:
         warnings.append(
             f"PMUs that send volts need `base_kv`, which the case lacks at buses {listing(no_base)}."
         )
-    ties = np.flatnonzero(grid.branches.impedance == TIE_IMPEDANCE)
-    if len(ties):
-        names = listing(grid.end_names[tie][0] for tie in ties)
-        warnings.append(f"Ties, modelled with a reactance of {abs(TIE_IMPEDANCE):g} pu: {names}.")
+    if grid.ties:
+        names = listing(grid.end_names[tie][0] for tie in grid.ties)
+        reactance = grid.branches.impedance[grid.ties[0]].imag
+        warnings.append(f"Ties, modelled with a reactance of {reactance:.2g} pu: {names}.")
     if risky := sorted(grid.injecting.intersection(spec.zero_injection)):
         warnings.append(f"`zero_injection` lists buses with idle or switched equipment: {listing(risky)}.")
     if spec.bounds is not None:

@@ -8,7 +8,7 @@ from topology.grid import Grid
 
 
 class Dependence:
-    """Searches outwards from a loss for another voltage channel, which is nearly always a step or two away."""
+    """Searches outwards from a loss for another voltage channel, nearly always a step or two away."""
 
     def __init__(self, grid: Grid, channels: Sequence[Channel], observable: Collection[int]) -> None:
         self._voltages = {channel.bus: channel.name for channel in channels if channel.is_voltage}

@@ -79,10 +79,11 @@ class Grid:
     buses: Buses
     branches: Branches
     generators: Generators
-    # What else the case says. These hold bus numbers, and a `part` does not keep them.
+    # What else the case says. The sets hold bus numbers. A `part` keeps none of this.
     isolated: frozenset[int] = frozenset()  # dead buses, which are in no table
     internal: frozenset[int] = frozenset()  # buses that the reader added, such as star points
     injecting: frozenset[int] = frozenset()  # buses with idle, switched or unmodelled equipment
+    ties: tuple[int, ...] = ()  # rows of the branches that had no impedance and were given one
     frequency_hz: float | None = None
 
     @property

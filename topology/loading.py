@@ -10,21 +10,19 @@ from topology.cases import CASE_SUFFIXES, read_case
 from topology.errors import InputError, listing, suggestion
 from topology.grid import Grid, Ints
 from topology.pmus import build_pmus, require_bus
-from topology.spec_reading import read_spec
+from topology.spec_reading import read_spec, read_toml_text
 from topology.system import System
 from topology.system_file import SystemSpec
-from topology.text_files import read_text
 from topology.toml_places import Places
 
 BUNDLED = ("ieee14", "ieee14-minimal", "ieee118", "ieee118-minimal")
-MAX_SYSTEM_BYTES = 20_000_000
 _BUNDLED_FOLDER = Path(__file__).with_name("systems")
 
 
 def load_system(name_or_path: str | Path) -> System:
     """A system file, or a bundled system by its name. Raises InputError for any fault in it."""
     path = _find(name_or_path)
-    places = Places(path, read_text(path, MAX_SYSTEM_BYTES))
+    places = read_toml_text(path)
     spec = read_spec(places)
     case = (path.parent / spec.case.replace("\\", "/")).absolute()
     try:

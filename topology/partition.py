@@ -7,10 +7,9 @@ import pymetis
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from topology.formats.assembly import TIE_IMPEDANCE
 from topology.grid import Grid, Ints, components
 
-_ATTEMPTS = 8
+_ATTEMPTS = (8, 64)  # runs of METIS: the most on a small grid, where they are cheap and differ most
 _FAIR_EXCESS = 1.1  # an area up to this much above the mean size counts as balanced
 _COUPLER_WEIGHT = 10  # the two sides of a bus coupler are one station, and better left in one area
 
@@ -23,7 +22,10 @@ def partition(grid: Grid, count: int, bundles: Ints) -> Ints:
     """
     closed = grid.branches.in_service
     ends = bundles[grid.branches.ends[closed]]
-    weights = np.where(np.abs(grid.branches.impedance[closed]) <= abs(TIE_IMPEDANCE), _COUPLER_WEIGHT, 1)
+    impedance = np.abs(grid.branches.impedance)
+    coupler = impedance < (np.median(impedance) / 100 if len(impedance) else 0)
+    coupler[list(grid.ties)] = True
+    weights = np.where(coupler[closed], _COUPLER_WEIGHT, 1)
     sizes, between = np.bincount(bundles), ends[:, 0] != ends[:, 1]
     graph = sp.csr_array((weights[between], tuple(ends[between].T)), shape=(len(sizes), len(sizes)))
     graph = sp.csr_array(graph + graph.T)
@@ -70,7 +72,7 @@ def _divide(graph: sp.csr_array, sizes: Ints, count: int) -> Ints:
         return edges.data[part[edges.row] != part[edges.col]].sum() * imbalance**2
 
     # With too few nodes a part, METIS leaves parts empty and complains on standard output.
-    seeds = range(_ATTEMPTS if len(sizes) >= 4 * count else 0)
+    seeds = range(np.clip(50_000 // len(sizes), *_ATTEMPTS) if len(sizes) >= 4 * count else 0)
     starts = [np.zeros(len(sizes), np.int64)] if count <= 64 or not seeds else []
     starts += [_metis(graph, sizes, count, seed) for seed in seeds]
     return min((_mend(graph, sizes, start, count) for start in starts), key=badness)
@@ -84,7 +86,9 @@ def _metis(graph: sp.csr_array, sizes: Ints, count: int, seed: int) -> Ints:
         vweights=sizes.tolist(),
         eweights=graph.data.tolist(),
         recursive=recursive,
-        options=pymetis.Options(seed=seed, contig=int(not recursive), ufactor=80, ncuts=4),
+        options=pymetis.Options(
+            seed=seed, contig=int(not recursive), ufactor=(50, 100, 150)[seed % 3], ncuts=4
+        ),
     )
     return np.array(result.vertex_part, np.int64)
 

@@ -6,13 +6,11 @@ from pathlib import Path
 
 from topology.errors import InputError
 from topology.grid import Grid
-from topology.loading import MAX_SYSTEM_BYTES
 from topology.pmus import build_pmus
-from topology.spec_reading import parse_toml, validate
+from topology.spec_reading import parse_toml, read_toml_text, validate
 from topology.strict_model import StrictModel
 from topology.system import Pmu
 from topology.system_file import PmuSpec, SystemSpec
-from topology.text_files import read_text
 from topology.toml_places import Places
 
 _BUS_HEADING = re.compile(r"(pmu[ _]?)?bus(es|[ _]?(number|no\.?|id|i))?", re.IGNORECASE)
@@ -25,9 +23,9 @@ class _PmuBlocks(StrictModel):
 
 
 def read_pmus(path: Path, grid: Grid) -> tuple[Pmu, ...]:
-    text = read_text(path, MAX_SYSTEM_BYTES)
+    places = read_toml_text(path)
+    text = places.text
     if re.search(r"^[ \t]*(\[\[\s*pmu\s*\]\]|pmu\s*=)", text, re.MULTILINE):
-        places = Places(path, text)
         # A whole system file will do as well.
         document = {
             k: v for k, v in parse_toml(places).items() if k == "pmu" or k not in SystemSpec.model_fields

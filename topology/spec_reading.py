@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -10,10 +11,13 @@ from pydantic_core import ErrorDetails
 
 from topology.errors import InputError, suggestion
 from topology.system_file import SystemSpec
+from topology.text_files import is_garbled, read_text
 from topology.toml_places import Keys, Places
 
 Model = TypeVar("Model", bound=BaseModel)
 
+MAX_SYSTEM_BYTES = 20_000_000
+_STRING_OR_COMMENT = re.compile(r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|#.*)""")
 _EXAMPLES = {
     "case": 'case = "grid.m"',
     "frequency": "frequency = 50",
@@ -25,9 +29,24 @@ _EXAMPLES = {
 }
 
 
+def read_toml_text(path: Path) -> Places:
+    """Comments may be in any code page. Names and paths must come out right."""
+    text = read_text(path, MAX_SYSTEM_BYTES)
+    for number, line in enumerate(text.split("\n"), 1):
+        quoted = (
+            "" if line.isascii() else " ".join(s for s in _STRING_OR_COMMENT.findall(line) if s[0] != "#")
+        )
+        if is_garbled(quoted):
+            cause = "this text was saved in a code page that cannot be told"
+            raise InputError(f"{path}, line {number}", cause, "Save the file as UTF-8.")
+    return Places(path, text)
+
+
 def parse_toml(places: Places) -> dict[str, Any]:
+    pieces = _STRING_OR_COMMENT.split(places.text)
+    pieces[::2] = [code.replace("\u00a0", " ") for code in pieces[::2]]  # as pasted from a web page
     try:
-        return tomllib.loads(places.text)
+        return tomllib.loads("".join(pieces))
     except (ValueError, RecursionError) as error:
         found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
         reason = found[1] if found else str(error)
@@ -60,12 +79,13 @@ def validate(model: type[Model], document: dict[str, Any], places: Places) -> Mo
         _refuse_truth_values(document, spec, (), places)
         return spec
 
-    def rank(fault: ErrorDetails) -> tuple[bool, bool, int]:
-        # A misspelt key also shows as a missing one. Of a union's faults, the deepest is the one meant.
+    def rank(fault: ErrorDetails) -> tuple[bool, int, bool]:
+        # Each member of a union finds a fault. The one that got furthest is the one that was meant.
         first = _keys(document, faults[0])
         keys = _keys(document, fault)
-        return fault["type"] != "extra_forbidden", keys[: len(first)] != first, -len(keys)
+        return keys[: len(first)] != first, -len(keys), fault["type"].endswith("_type")
 
+    # A misspelt key also shows as a missing one.
     unknown = (fault for fault in faults if fault["type"] == "extra_forbidden")
     fault = next(unknown, None) or min(faults[:20], key=rank)
     raise _explain(model, fault, _keys(document, fault), places)
@@ -133,8 +153,10 @@ def _explain(model: type[BaseModel], fault: ErrorDetails, keys: Keys, places: Pl
         return InputError(place, f"{_name(keys)}: {cause.rstrip('.')}", cure or "Correct it.")
     cure = re.sub(r"^\w+ should", "It should", fault["msg"]).replace(" after validation", "")
     cure = re.sub(r"a valid dictionary.*", "a table", cure).replace("valid tuple", "list")
-    if kind == "missing":
-        cure = "It should have two numbers"
+    if kind == "literal_error" and isinstance(fault["input"], str):
+        cure += ", without quotes"
+    elif kind == "missing":
+        cure = "It has too few items"
     elif kind == "string_pattern_mismatch" and last == "name":
         cure = "Use up to 63 letters, digits and underscores, with spaces, dots or hyphens between them"
     return InputError(place, f"{_name(keys)} cannot be {repr(fault['input'])[:60]}", f"{cure}.")

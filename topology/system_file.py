@@ -50,7 +50,7 @@ class SystemSpec(StrictModel):
     case: str
     frequency: Literal[50, 60]
     rate: int = Field(ge=1, le=240)
-    base_port: int = Field(47100, ge=1024, le=65000)
+    base_port: int = Field(47100, ge=1024, le=65535)
     base_kv: Positive | dict[int, Positive] | None = None  # one value fills the case's zeros
     zero_injection: list[int] = []
     deadline_ms: float | None = Field(None, ge=1, le=2000)  # default: one frame period

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import stat
 import sys
 import zlib
@@ -142,6 +143,11 @@ def read_text(path: str | Path, max_bytes: int) -> str:
     return text.rstrip("\x1a")  # the end-of-file mark of DOS programs
 
 
-def too_large(path: str | Path, max_bytes: int) -> InputError:
+def is_garbled(text: str) -> bool:
+    """Whether this looks like Cyrillic, Greek or East Asian bytes that were read as Windows-1252."""
+    return bool(re.search(r"\ufffd|[\xa1-\xff\u0152-\u0192\u02c6\u02dc\u2013-\u203a\u20ac\u2122]{4}", text))
+
+
+def too_large(path: object, max_bytes: int) -> InputError:
     cause = f"the file is larger than the limit of {max_bytes / 1e6:g} MB"
     return InputError(path, cause, "Check that it is the right file.")

@@ -38,7 +38,8 @@ RAW_EXTRAS = {
 }
 _WORDS = [
     *b"0 1 -1 2 3 4 10 20 33 35 0.0 1e308 -1e308 1e-320 1e999 99999999999999999999 NaN Inf -Inf".split(),
-    *b"[ ] ( ) { } ; , : ' \" % %{ %} ... = == / * ^ .* - + @! Q end if else for function return mpc mpc.bus".split(),
+    *b"[ ] ( ) { } ; , : ' \" % %{ %} ... = == / * ^ .* - +".split(),
+    *b"@! Q end if else for function return mpc mpc.bus".split(),
     *(b"", b" ", b"\n", b"\r", b"\t", b"\0", b"\xff", b"\xef\xbb\xbf", "²".encode(), "٣".encode(), b"[]"),
 ]
 

@@ -15,8 +15,8 @@ FIRST_INTERNAL_BUS = 1_000_001  # above every number that PSS/E allows
 ISOLATED = 4  # the bus type of MATPOWER and PSS/E
 
 # A tie with no impedance has no admittance matrix. With this reactance its current stays a state of
-# its own, 10 pu through it part the two voltages by only 0.001 pu, and H holds nothing above 1e4.
-TIE_IMPEDANCE = 1e-4j
+# its own, 10 pu through it part the two voltages by only 0.001 pu, and its entries in H are only 1e4.
+_TIE_REACTANCE_PU = 1e-4
 TIE_BELOW_PU = 1e-7
 _LARGEST_PU = 1e12
 
@@ -43,7 +43,9 @@ def assemble_grid(
     _check_sizes(path, base_mva, buses, branches)
     _check_values(buses, branches, generators, locate)
     ends = np.column_stack([_positions(buses, column, "branch", locate) for column in branches.ends.T])
-    impedance = np.where(np.abs(branches.impedance) < TIE_BELOW_PU, TIE_IMPEDANCE, branches.impedance)
+    size = np.abs(branches.impedance)
+    tie = 1j * _tie_reactance(size[size >= TIE_BELOW_PU])
+    impedance = np.where(size < TIE_BELOW_PU, tie, branches.impedance)
     grid = Grid(
         base_mva,
         buses,
@@ -54,7 +56,19 @@ def assemble_grid(
     if not grid.bus_count:
         raise InputError(path, "every bus is marked as isolated", "Export a case that is in service.")
     grid = _keep(grid, _energised(grid))
-    return replace(grid, isolated=frozenset(np.setdiff1d(buses.number, grid.buses.number).tolist()))
+    return replace(
+        grid,
+        isolated=frozenset(np.setdiff1d(buses.number, grid.buses.number).tolist()),
+        ties=tuple(np.flatnonzero(grid.branches.impedance == tie).tolist())
+        if (size < TIE_BELOW_PU).any()
+        else (),
+    )
+
+
+def _tie_reactance(others: Floats) -> float:
+    """Less on a small base power, where the currents are large and the real branches as small as a tie."""
+    short = np.quantile(others, 0.1) if len(others) else np.inf
+    return float(np.clip(short / 10, 2 * TIE_BELOW_PU, _TIE_REACTANCE_PU))
 
 
 def _check_sizes(path: object, base_mva: float, buses: Buses, branches: Branches) -> None:
@@ -133,7 +147,7 @@ def _energised(grid: Grid) -> Bools:
 
 def _keep(grid: Grid, kept: Bools) -> Grid:
     # All the circuits between two buses go or stay together, so their numbers do not change.
-    return grid.part(np.flatnonzero(kept), kept[grid.branches.ends].all(axis=1))
+    return grid.part(np.flatnonzero(kept), np.flatnonzero(kept[grid.branches.ends].all(axis=1)))
 
 
 def starting_voltage(magnitude: Floats, angle_deg: Floats) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from topology.errors import InputError
 from topology.formats.assembly import Locate, assemble_grid, refuse_rows, starting_voltage, whole_numbers
-from topology.grid import Branches, Buses, Floats, Generators, Grid
+from topology.grid import Branches, Buses, Complexes, Floats, Generators, Grid
 
 # `branch_shunt` is ours: G and B at the from end, then at the to end, in per unit, one row a branch.
 FIELDS = ("baseMVA", "bus", "gen", "branch", "branch_shunt", "dcline")
@@ -38,7 +38,7 @@ def grid_from_tables(path: object, fields: Mapping[str, Floats], locate: Locate)
     with np.errstate(all="ignore"):  # `assemble_grid` refuses what is not finite
         generators = Generators(
             bus=whole_numbers(gen[running, 0], "bus number", "generator", locate_running),
-            power=(gen[running, 1] + 1j * gen[running, 2]) / base_mva,
+            power=_complex(gen[running], 1) / base_mva,
             setpoint=gen[running, 5],
         )
         buses, branches = _buses(bus, base_mva, locate), _branches(branch, end_shunt, locate)
@@ -58,12 +58,16 @@ def _table(path: object, fields: Mapping[str, Floats], name: str) -> Floats:
     return table
 
 
+def _complex(table: Floats, column: int) -> Complexes:
+    return np.asarray(table[:, column] + 1j * table[:, column + 1], complex)
+
+
 def _buses(bus: Floats, base_mva: float, locate: Locate) -> Buses:
     return Buses(
         number=whole_numbers(bus[:, 0], "bus number", "bus", locate),
         kind=whole_numbers(bus[:, 1], "bus type", "bus", locate),
-        load=(bus[:, 2] + 1j * bus[:, 3]) / base_mva,
-        shunt=(bus[:, 4] + 1j * bus[:, 5]) / base_mva,
+        load=_complex(bus, 2) / base_mva,
+        shunt=_complex(bus, 4) / base_mva,
         voltage=starting_voltage(bus[:, 7], bus[:, 8]),
         base_kv=bus[:, 9],
         area=whole_numbers(bus[:, 6], "area number", "bus", locate),
@@ -74,8 +78,8 @@ def _branches(branch: Floats, end_shunt: Floats, locate: Locate) -> Branches:
     ends = [whole_numbers(branch[:, end], "bus number", "branch", locate) for end in (0, 1)]
     return Branches(
         ends=np.column_stack(ends),
-        impedance=branch[:, 2] + 1j * branch[:, 3],
-        charging=1j * branch[:, 4],
+        impedance=_complex(branch, 2),
+        charging=np.asarray(1j * branch[:, 4], complex),
         tap=np.where(branch[:, 8] == 0, 1, branch[:, 8]) * np.exp(1j * np.radians(branch[:, 9])),
         end_shunt=end_shunt[:, 0:4:2] + 1j * end_shunt[:, 1:4:2],
         in_service=branch[:, 10] > 0,

@@ -133,7 +133,6 @@ class _Script:
                 self._define(columns, columns.values())
         elif unpacking := _UNPACKING.fullmatch(statement.code):
             names = re.findall(rf"{_NAME}|~", unpacking["names"])
-            self.workspace.spend(len(names) * len(self.workspace.variables))
             for name in names:
                 self._forget(name, "it calls a function")
             function = unpacking["value"].strip().removesuffix("()")
@@ -182,7 +181,10 @@ class _Script:
     def _forget(self, name: str, reason: str) -> None:
         if any(f"{field}.".startswith(f"{name}.") for field in self.fields):
             raise NotUnderstoodError(reason)
-        self.workspace.variables.pop(name, None)
+        variables = self.workspace.variables
+        self.workspace.spend(10 * len(variables))
+        for variable in [variable for variable in variables if f"{variable}.".startswith(f"{name}.")]:
+            del variables[variable]
 
 
 def _is_table(value: str) -> bool:

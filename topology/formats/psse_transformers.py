@@ -148,7 +148,8 @@ class Transformers:
         positions, factors = self._tables.get(table, (np.zeros(0), np.zeros(0, complex)))
         if not len(positions) or (positions[1:] < positions[:-1]).any():
             cause = f"impedance correction table {table} is missing, empty or out of order"
-            raise InputError(line.place, cause, "Export the case with its tables, or set TAB to 0.")
+            cure = "Export the case with its tables, and check the version on the file's first line."
+            raise InputError(line.place, cause, cure)
         by_angle = positions[0] < 0.5 or positions[-1] > 1.5
         return complex(np.interp(line.number(2, "ANG", 0) if by_angle else ratio, positions, factors))
 
