@@ -88,19 +88,22 @@ def check_against_network(
 ) -> None:
     """Radians as degrees, and reversed currents. Both arrays are (frames, channels), NaN where missing."""
     is_voltage = _is_voltage(system)
-    phasors = _steady(magnitudes, np.radians(angles), is_voltage)
+    phasors, spread = _steady(magnitudes, np.radians(angles), is_voltage)
     frames = np.isfinite(magnitudes + angles).sum(axis=0)
     noise = system.sigma(system.channels)
     # A current of nothing but noise may be that of an open line, which the model has closed.
     used = (frames > 0) & (np.nan_to_num(_median(magnitudes)) > 4 * noise)
     if not (used & is_voltage).any():
         return
+    # The medians of channels that move about may come from different frames, and need not fit together.
+    restless = spread > 3 * noise
+    calm = (frames >= 3) & (~restless | (spread < 0.1 * np.abs(phasors)))
     # A median of many frames is less noisy than one frame; a median of few may be an outlier.
-    noise = noise * np.select([frames >= 15, frames >= 5], [0.5, 1.5], 5.0)
+    noise = noise * np.select([frames >= 15, frames >= 5], [0.5, 1.5], 5.0) + restless * spread
     fit = NetworkFit(system.h, np.hypot(noise, MODEL_ERROR * np.abs(phasors) * ~is_voltage), used)
 
     as_degrees = fit.misfit(phasors)
-    as_radians = fit.misfit(_steady(magnitudes, angles, is_voltage))
+    as_radians = fit.misfit(_steady(magnitudes, angles, is_voltage)[0])
     cure = "Give angles in degrees: multiply radians by 57.29578."
     if _far_worse(as_degrees, as_radians):
         raise InputError(place, "the angles fit the network as radians, but not as degrees", cure)
@@ -128,7 +131,7 @@ def check_against_network(
     if many_wrong and _middle(np.abs(fit.residual(phasors))[used & is_voltage]) > 8:
         cure = "Check the case, the units, the sign of the angles and which column is which."
         warn(f"{place}: the first frames do not fit the network model. {cure}")
-    elif reversals := reversals or _against_power_flow(system, phasors, frames >= 3, pmu_of_channel):
+    elif reversals := reversals or _against_power_flow(system, phasors, calm, pmu_of_channel):
         _report_reversals(system, reversals, place, warn)
 
 
@@ -189,14 +192,16 @@ def _median(values: Floats) -> Floats:
     return np.take_along_axis(np.sort(values, axis=0), np.maximum(counts - 1, 0)[None] // 2, axis=0)[0]
 
 
-def _steady(magnitudes: Floats, angles_rad: Floats, is_voltage: Bools) -> Complexes:
-    """Each channel's median, once the turning that all phasors share is taken out. 0 where missing."""
+def _steady(magnitudes: Floats, angles_rad: Floats, is_voltage: Bools) -> tuple[Complexes, Floats]:
+    """Each channel's median, less the turning that all share, and its median distance from that.
+
+    Both are 0 for a channel that is always missing.
+    """
     phasors = magnitudes * np.exp(1j * angles_rad)
     voltages = phasors[:, is_voltage]
-    fullest = np.isfinite(voltages).sum(axis=1).argmax()
-    turned = (voltages * voltages[fullest].conj()).T
-    if not turned.size:
-        return np.zeros(phasors.shape[1], complex)
-    turn = np.angle(_median(turned.real) + 1j * _median(turned.imag))
-    aligned = phasors * np.exp(-1j * turn)[:, None]
-    return np.nan_to_num(_median(aligned.real) + 1j * _median(aligned.imag))
+    if voltages.size:
+        fullest = np.isfinite(voltages).sum(axis=1).argmax()
+        turned = (voltages * voltages[fullest].conj()).T
+        phasors *= np.exp(-1j * np.angle(_median(turned.real) + 1j * _median(turned.imag)))[:, None]
+    median = np.nan_to_num(_median(phasors.real) + 1j * _median(phasors.imag))
+    return median, np.nan_to_num(_median(np.abs(phasors - median)))

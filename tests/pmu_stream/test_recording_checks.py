@@ -100,3 +100,9 @@ def test_no_alarm_on_an_open_line_or_a_channel_that_reads_high(tmp_path, name):
             getattr(simulator, fault)(subject)
         rows = rows_of(system, [sample for sample, _ in islice(simulator, 20)])
         assert read_rows(tmp_path, system, rows)[1] == [], subject
+
+
+def test_no_alarm_on_a_current_that_swings_through_the_opposite_of_the_case(tmp_path):
+    system = bundled("ieee14")
+    factors = iter(np.linspace(-3, 1, 20))
+    assert judge(tmp_path, system, lambda z: np.where(named(system, "I2-1 "), next(factors) * z, z)) == []
