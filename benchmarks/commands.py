@@ -42,9 +42,8 @@ def main(arguments=None):
         for frames in (300, 3000):
             measured("simulate", "ieee118", "--scenario", "demo", "--frames", frames, "-o", recording)
             seconds, megabytes = measured("estimate", "ieee118", recording, "-o", estimated)
-            print(
-                f"estimate, {frames} frames: {seconds:.1f} s, {frames / 30 / seconds:.1f} x real time, {megabytes:.0f} MB"
-            )
+            speed = frames / 30 / seconds
+            print(f"estimate, {frames} frames: {seconds:.1f} s, {speed:.1f} x real time, {megabytes:.0f} MB")
         differences = []
         for seed in range(runs):
             measured(

@@ -42,12 +42,10 @@ def time_recoveries(grid, name, options):
     process.kill()
     process.wait()
     time.sleep(3)
-    written, began = grid.frame_count(name), time.monotonic()
+    began = time.monotonic()
     process = grid.start_area(name, *options)
     grid.wait_for_more(1, [name])
-    print(
-        f"after kill -9, {name} published {time.monotonic() - began:.2f} s from its start ({written} frames kept)"
-    )
+    print(f"after kill -9, {name} published {time.monotonic() - began:.2f} s from its start")
     time.sleep(3)
     process.send_signal(signal.SIGSTOP)
     time.sleep(3)

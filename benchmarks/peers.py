@@ -147,7 +147,12 @@ def pandapower(system):
         for quantity in "pq":
             pp.create_measurement(net, quantity, kind, 0, deviation, index, sides[side])
 
-    def estimate(phasors):
+    linear = floor(system)
+
+    def estimate(absolute):
+        # It holds the reference bus at angle 0, so it is given phasors turned to match.
+        turn = np.exp(1j * np.angle(linear(absolute)[reference]))
+        phasors = absolute / turn
         voltage, power = phasors[is_voltage], grid.base_mva * phasors[at] * phasors[~is_voltage].conj()
         polar = np.c_[np.abs(voltage), np.angle(voltage, deg=True)]
         net.measurement["value"] = np.r_[polar.ravel(), np.c_[power.real, power.imag].ravel()]
@@ -156,7 +161,7 @@ def pandapower(system):
             net["res_bus"] = net.res_bus_est.copy()
         if not solve(net, init=start, maximum_iterations=50)["success"]:
             raise RuntimeError("pandapower did not converge")
-        return (net.res_bus_est.vm_pu * np.exp(1j * np.radians(net.res_bus_est.va_degree))).to_numpy()
+        return turn * (net.res_bus_est.vm_pu * np.exp(1j * np.radians(net.res_bus_est.va_degree))).to_numpy()
 
     return estimate
 
