@@ -4,62 +4,49 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gridhorizon.api import Estimates, estimate
-    from state_estimators.methods import Method
-    from state_estimators.protocol import (
-        AreaModel,
-        BadDatum,
-        Boundary,
-        Estimate,
-        Estimator,
-        Frame,
-        Options,
-    )
-    from topology.errors import InputError
-    from topology.loading import load_system
-    from topology.system import System
-
-__all__ = [
-    "AreaModel",
-    "BadDatum",
-    "Boundary",
-    "Estimate",
-    "Estimates",
-    "Estimator",
-    "Frame",
-    "InputError",
-    "Method",
-    "Options",
-    "System",
-    "estimate",
-    "load_system",
-]
+    from gridhorizon.api import Estimates as Estimates
+    from gridhorizon.api import estimate as estimate
+    from gridhorizon.errors import RunError as RunError
+    from gridhorizon.scada.estimation import estimate_scada as estimate_scada
+    from gridhorizon.scada.results import ScadaEstimate as ScadaEstimate
+    from gridhorizon.scada.results import SuspectBranch as SuspectBranch
+    from gridhorizon.scada.results import SuspectMeasurement as SuspectMeasurement
+    from state_estimators.methods import Method as Method
+    from state_estimators.protocol import AreaModel as AreaModel
+    from state_estimators.protocol import BadDatum as BadDatum
+    from state_estimators.protocol import Boundary as Boundary
+    from state_estimators.protocol import Estimate as Estimate
+    from state_estimators.protocol import Estimator as Estimator
+    from state_estimators.protocol import Frame as Frame
+    from state_estimators.protocol import Options as Options
+    from topology.errors import InputError as InputError
+    from topology.loading import load_system as load_system
+    from topology.system import System as System
 
 # Imported on first use, so that the command starts without numpy.
-_HOMES = {
-    "gridhorizon.api": ("Estimates", "estimate"),
-    "state_estimators.methods": ("Method",),
-    "state_estimators.protocol": (
-        "AreaModel",
-        "BadDatum",
-        "Boundary",
-        "Estimate",
-        "Estimator",
-        "Frame",
-        "Options",
-    ),
-    "topology.errors": ("InputError",),
-    "topology.loading": ("load_system",),
-    "topology.system": ("System",),
+_HOME_OF = {
+    name: module
+    for module, names in {
+        "gridhorizon.api": "Estimates estimate",
+        "gridhorizon.errors": "RunError",
+        "gridhorizon.scada.estimation": "estimate_scada",
+        "gridhorizon.scada.results": "ScadaEstimate SuspectBranch SuspectMeasurement",
+        "state_estimators.methods": "Method",
+        "state_estimators.protocol": "AreaModel BadDatum Boundary Estimate Estimator Frame Options",
+        "topology.errors": "InputError",
+        "topology.loading": "load_system",
+        "topology.system": "System",
+    }.items()
+    for name in names.split()
 }
 
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOME_OF)
 
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(module), name)
-    raise AttributeError(f"module 'gridhorizon' has no attribute '{name}'")
+    def __getattr__(name: str) -> Any:
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'gridhorizon' has no attribute '{name}'")
+        return getattr(import_module(_HOME_OF[name]), name)
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__
