@@ -47,6 +47,9 @@ class Neighbours:
     def __init__(self, model: AreaModel, window: int, blocks: int, process_noise: float) -> None:
         far = len(model.buses) - model.own_count
         self._links = [_Neighbour(k.neighbour, k.own, k.far - model.own_count) for k in model.links]
+        # The far buses that one of this area's own currents leads to. Only those can be checked, or do harm.
+        self._watched = np.isin(np.arange(far) + model.own_count, model.h.indices)
+        self._calm_pu = np.where(self._watched, _CONTRADICTION_PU, _LARGEST_VOLTAGE)
         self._blocks, self._process_noise, self._rate = blocks, process_noise, model.rate
         self._block_of_frame = np.minimum(np.arange(window), blocks - 1)
         self._growth = (np.arange(window) - self._block_of_frame)[:, None, None] * process_noise
@@ -86,7 +89,7 @@ class Neighbours:
             return ()
         fit = {k.name: heard[k.name] for k in self._links if self._is_well_shaped(k, heard.get(k.name))}
         said = self._gather(fit)
-        calm = np.count_nonzero(np.abs(said - witness.voltage) < _CONTRADICTION_PU) == said.size
+        calm = np.count_nonzero(np.abs(said - witness.voltage) < self._calm_pu) == said.size
         for link in self._links:
             message = fit.get(link.name)
             if message is not None and (link.contradicted or not calm):
@@ -141,7 +144,7 @@ class Neighbours:
         distance = np.abs(said[:, link.far] - witness.voltage[link.far])
         if not (distance <= np.minimum(gate, _LARGEST_VOLTAGE)).all():
             link.contradicted = True
-        elif np.isfinite(own_variance).any() or distance.max() < _CONTRADICTION_PU:
+        elif np.isfinite(own_variance).any() or not self._watched[link.far].any():
             link.contradicted = False  # a frame without evidence clears nobody
 
     def _adopt(self, link: _Neighbour, matrices: Floats) -> bool:

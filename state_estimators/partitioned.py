@@ -94,6 +94,7 @@ class _Partitioned:
         )
         self._plan: _Plan | None = None
         self._trailing: Complexes | None = None
+        self._is_first = True
 
     def update(self, frame: Frame) -> Mapping[str, Boundary]:
         window, neighbours, own = self._window, self._neighbours, self._own
@@ -104,9 +105,8 @@ class _Partitioned:
         expected = np.empty((frames, self._h.shape[1]), complex)
         expected[:, :own], expected[:, own:] = self._arrival, neighbours.voltage[-frames:]
         residuals = window.phasors - expected.dot(self._h.T)
-        states = self._arrival + plan.problem.solve(
-            (plan.pull @ residuals.reshape(len(plan.pull), -1, 1))[..., 0]
-        )
+        pulls = plan.pull @ residuals.reshape(len(plan.pull), -1, 1)
+        states = self._arrival + plan.problem.solve(pulls[..., 0])
         if self._box:
             states = self._box.confine(plan.problem, states)
         if window.is_full:
@@ -119,6 +119,7 @@ class _Partitioned:
         covariance = plan.next_arrival
         if self._widening is not None:
             covariance = plus_diagonal(covariance, self._widening)
+            self._loosen_arrival(self._widening)
         if len(states) < self._blocks:
             states = np.pad(states, ((self._blocks - len(states), 0), (0, 0)), mode="edge")
         return neighbours.tell(states[-self._blocks :], covariance)
@@ -142,6 +143,13 @@ class _Partitioned:
             self._cover.grade(suspect),
             set_aside=set_aside,
         )
+
+    def _loosen_arrival(self, widening: Floats) -> None:
+        """Q alone would hold a bus that the whole window has missed to where it was before."""
+        lack = np.maximum(widening - self._arrival_covariance.diagonal().real, 0)
+        lack[self._staleness.frames < self._window.length] = 0
+        if lack.any():
+            self._arrival_covariance = plus_diagonal(self._arrival_covariance, lack)
 
     def _witness(self, plan: _Plan, phasors: Complexes) -> Witness:
         # The offset undoes the lag, and whatever the neighbours have pulled the estimate by.

@@ -122,3 +122,21 @@ def test_honest_areas_never_set_each_other_aside_however_they_lag(method, offset
     run = rig.run(turned(rig, *recording("ieee118", frames=70, noise="heavy"), angles)[0])
     assert not set_aside(run)
     assert (run.quality[10:] == Quality.DEGRADED).mean() > 0.99
+
+
+def test_an_area_back_from_an_outage_catches_up_with_a_grid_that_has_turned(method):
+    rig = Lockstep("ieee14", method)
+    phasors, truth = turned(rig, *recording(frames=40), np.clip(np.arange(40) - 10, 0, 20) * 0.008)
+    phasors[10:30] = np.nan
+    run = rig.run(phasors)
+    assert (np.abs(run.voltage - truth) < 5 * run.deviation).all()
+    assert (run.quality[32:] == Quality.OK).all()
+
+
+def test_a_neighbour_that_cannot_be_checked_is_taken_back_too(method):
+    phasors, _ = recording("ieee118-minimal", frames=6)
+    rig = Lockstep("ieee118-minimal", method)
+    links = [(model, link) for model in rig.models.values() for link in model.links]
+    assert any(not model.h[:, link.far].nnz for model, link in links)
+    assert set_aside(rig.run(phasors[:3], lambda _, __, boundary: SPOILERS["huge"](boundary)))
+    assert not set_aside(rig.run(phasors[3:]))
