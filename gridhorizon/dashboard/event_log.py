@@ -2,12 +2,16 @@
 
 from bisect import insort
 from collections import defaultdict
+from operator import itemgetter
 from typing import Any
 
 from coordinator_free_net.messages import EventNote
 
 MOST_EVENTS = 100
 MOST_CHARACTERS = 200
+REPEAT_WITHIN_S = 60
+
+_topic = itemgetter("area", "kind", "subject")
 
 
 def plain(text: str) -> str:
@@ -33,7 +37,13 @@ class EventLog:
             del known[next(iter(known))]
         self._count += 1
         texts = {"kind": plain(note.kind), "subject": plain(note.subject), "detail": plain(note.detail)}
-        entry = {"id": self._count, "time": note.time, "area": area, **texts}
+        entry = {"id": self._count, "time": note.time, "area": area, **texts, "count": 1}
+        for at, (then, earlier) in enumerate(self._entries):
+            # Something that flaps must not push all else off the list.
+            if 0 <= happened_at - then <= REPEAT_WITHIN_S and _topic(earlier) == _topic(entry):
+                entry["count"] = earlier["count"] + 1
+                del self._entries[at]
+                break
         insort(self._entries, (happened_at, entry), key=lambda pair: pair[0])
         del self._entries[:-MOST_EVENTS]
 

@@ -17,7 +17,7 @@ from gridhorizon.dashboard.event_log import MOST_EVENTS, EventLog
 from gridhorizon.dashboard.history import History, frame_stride
 from pmu_stream.sample import frame_number
 from state_estimators.protocol import Quality
-from topology.grid import Complexes, Floats
+from topology.grid import Complexes, Floats, Ints
 from topology.system import System
 
 _QUALITY_NAMES = np.array([*(quality.name.lower() for quality in Quality), "stale"])
@@ -31,7 +31,6 @@ class Picture:
         self._system = system
         self._stride = frame_stride(system.rate, system.grid.bus_count)
         self._areas = {area.name: AreaView(area, system.rate, self._stride, now) for area in system.areas}
-        self._by_number = np.argsort(system.buses)
         self._events = EventLog()
         self._truth: History | None = None
         self._centralized = False
@@ -111,22 +110,20 @@ class Picture:
     def _take_estimate(self, message: EstimateMessage, now: float) -> None:
         """An area is believed about its own buses and branches, and no others."""
         system = self._system
-        rows = self._by_number[
-            np.searchsorted(system.buses, message.buses, sorter=self._by_number) % len(system.buses)
-        ]
-        known = system.buses[rows] == message.buses
-        values = np.full((len(QUANTITIES), system.grid.bus_count), np.nan)
-        values[:, rows[known]] = np.array([getattr(message, name) for name in QUANTITIES])[:, known]
         if message.sender == system.area_names[0]:
             # A centralized method stands at the first area's address, and has no neighbours.
             status = self._areas[message.sender].status
-            self._centralized = bool(status and not status.neighbours and not np.isnan(values).any())
-        values = values.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
+            has_all = len(message.buses) == len(system.buses)
+            self._centralized = bool(has_all and status and not status.neighbours)
+        values = np.array([getattr(message, name) for name in QUANTITIES]).clip(
+            -_LARGEST_VALUE, _LARGEST_VALUE
+        )
         ends = system.grid.branch_end
         opened = {ends[name][0] for name in message.open_branches if name in ends}
         self._last_frame = frame_number(message.time, system.rate)
         for view in self._spoken_for(message.sender):
-            view.take_frame(self._last_frame, values[:, view.bus_rows], opened, now)
+            own = _picked(values, message.buses, system.buses[view.bus_rows])
+            view.take_frame(self._last_frame, own, opened, now)
         for note in message.events[-MOST_EVENTS:]:
             self._take_event(message.sender, note, now)
 
@@ -147,6 +144,16 @@ class Picture:
 
     def _time_of(self, frame: int | None) -> float | None:
         return None if frame is None else round(frame / self._system.rate, 6)
+
+
+def _picked(values: Floats, buses: Ints, wanted: Ints) -> Floats:
+    """The columns of `values` for the wanted buses; NaN for those that it lacks."""
+    if np.array_equal(buses, wanted):
+        return values
+    picked = np.full((len(values), len(wanted)), np.nan)
+    _, here, there = np.intersect1d(wanted, buses, return_indices=True)
+    picked[:, here] = values[:, there]
+    return picked
 
 
 def _wrapped(angle_deg: Floats) -> Floats:

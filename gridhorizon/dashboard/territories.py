@@ -40,11 +40,12 @@ def territories(places: Complexes, area_of_bus: Ints, area_count: int) -> list[T
         border = ridges[(sides == area).any(1)]
         own = places[area_of_bus == area]
         spots = np.flatnonzero((area_of_bus[nearest] == area) & (clearance < 1.5 * reach))
-        inland = np.setdiff1d(spots, border)
+        inland = np.setdiff1d(spots, ridges[(sides != _SEA).all(1)])
         label = own.mean() + 0.5j * reach if len(own) else 0j
         if len(inland):
-            merit = clearance[inland] - 0.2 * np.abs(corners[inland] - own.mean())
-            label = corners[inland[merit.argmax()]]
+            merit = clearance[inland] - 0.1 * np.abs(corners[inland] - own.mean())
+            spot = inland[merit.argmax()]
+            label = 0.93 * corners[spot] + 0.07 * places[nearest[spot]]
         found.append(Territory([corners[ring] for ring in _rings(border)], complex(label)))
     return found
 

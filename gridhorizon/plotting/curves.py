@@ -65,7 +65,7 @@ def read_curves(
         by_magnitude = first[0].buses[np.argsort(first[0].vm_pu)]
         buses = by_magnitude[[0, len(by_magnitude) // 2, -1]].tolist()
     chosen = tuple(dict.fromkeys(buses))
-    wanted = np.array([*chosen, reference], float)
+    wanted = np.array([bus if abs(bus) < 2**53 else math.nan for bus in (*chosen, reference)], float)
     widths = {name: len(values) for name, values in _measures(*first, wanted).items()}
     thinner, unseen = _Thinner(sum(widths.values())), {*chosen, reference}
     error_sum, scored = 0.0, 0

@@ -24,7 +24,8 @@ class _Pen:
     def __init__(self, curves: Curves) -> None:
         self._curves = curves
         steps = np.diff(curves.times)
-        self._gaps = 1 + np.flatnonzero(steps > _GAP_STEPS * np.median(steps)) if len(steps) else []
+        usual_step = np.median(steps) if len(steps) else 0.0
+        self._gaps = 1 + np.flatnonzero(steps > _GAP_STEPS * usual_step)
         self._seconds = self._broken(curves.times - curves.times[0])
 
     def _broken(self, values: Floats) -> Floats:

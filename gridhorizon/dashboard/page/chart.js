@@ -5,31 +5,70 @@ import { byId, element, themeColours } from "./dom.js";
 const PERIOD_MS = 1000;
 const PATIENCE_MS = 5000;
 const SHORTEST_SPAN_S = 10;
+const BAND_POINTS = 360;
+const RECENT_POINTS = 30;
 
 /** The band as closed shapes, one for each unbroken run: a fill between two lines would bridge the gaps. */
 function band(seconds, values, deviations) {
-  const [x, y] = [[], []];
+  const shapes = [];
   let run = [];
   for (let at = 0; at <= values.length; at++) {
     if ((values[at] ?? null) !== null && deviations[at] !== null) run.push(at);
     else if (run.length) {
-      const back = run.toReversed();
-      x.push(...[...run, ...back].map((k) => seconds[k]), null);
-      y.push(...run.map((k) => values[k] + 2 * deviations[k]), ...back.map((k) => values[k] - 2 * deviations[k]), null);
+      const edge = (sign) =>
+        outermost(
+          run.map((k) => [seconds[k], values[k] + 2 * sign * deviations[k]]),
+          sign,
+          seconds.length,
+        );
+      shapes.push([...edge(1), ...edge(-1).reverse(), [null, null]]);
       run = [];
     }
   }
-  return { x, y };
+  return { x: shapes.flat().map(([x]) => x), y: shapes.flat().map(([, y]) => y) };
+}
+
+/** Filling a jagged shape is slow, so of the points that share a pixel or two only the outermost is kept. */
+function outermost(points, sign, pointsInChart) {
+  const step = Math.ceil(pointsInChart / BAND_POINTS);
+  const kept = [points[0]];
+  for (let at = 0; at < points.length; at += step) {
+    kept.push(
+      points.slice(at, at + step).reduce((best, point) => (sign * point[1] > sign * best[1] ? point : best)),
+    );
+  }
+  return [...kept, points.at(-1)];
 }
 
 function traces(minute, x, theme) {
-  return [["vm_pu", "vm_std", "y", ".4f"], ["va_deg", "va_std_deg", "y2", ".2f"]].flatMap(([name, std, yaxis, digits]) => {
+  return [
+    ["vm_pu", "vm_std", "y", ".4f"],
+    ["va_deg", "va_std_deg", "y2", ".2f"],
+  ].flatMap(([name, std, yaxis, digits]) => {
     const shared = { mode: "lines", yaxis, showlegend: yaxis === "y", yhoverformat: digits };
     const truth = minute[`true_${name}`];
     return [
-      { ...shared, name: "±2σ", ...band(x, minute[name], minute[std]), fill: "toself", fillcolor: theme.band, line: { width: 0 }, hoverinfo: "skip" },
+      {
+        ...shared,
+        name: "±2σ",
+        ...band(x, minute[name], minute[std]),
+        fill: "toself",
+        fillcolor: theme.band,
+        line: { width: 0 },
+        hoverinfo: "skip",
+      },
       { ...shared, name: "Estimate", x, y: minute[name], line: { color: theme.accent, width: 1.2 } },
-      ...(truth ? [{ ...shared, name: "Truth", x, y: truth, line: { color: theme.text, width: 1.3, dash: "3px,2px" } }] : []),
+      ...(truth
+        ? [
+            {
+              ...shared,
+              name: "Truth",
+              x,
+              y: truth,
+              line: { color: theme.text, width: 1.3, dash: "3px,2px" },
+            },
+          ]
+        : []),
     ];
   });
 }
@@ -47,8 +86,22 @@ function layout(holder, minute, x, theme) {
     hovermode: "x unified",
     hoverlabel: { bgcolor: theme.panel, bordercolor: theme.edge, font: { color: theme.text } },
     dragmode: false,
-    legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
-    xaxis: { ...axis, anchor: "y2", range: [Math.min(first, -SHORTEST_SPAN_S), 0], ticksuffix: " s", hoverformat: ".1f" },
+    legend: {
+      orientation: "h",
+      x: 1,
+      xanchor: "right",
+      y: 1,
+      yanchor: "bottom",
+      itemclick: false,
+      itemdoubleclick: false,
+    },
+    xaxis: {
+      ...axis,
+      anchor: "y2",
+      range: [Math.min(first, -SHORTEST_SPAN_S), 0],
+      ticksuffix: " s",
+      hoverformat: ".1f",
+    },
     yaxis: { ...axis, domain: [0.54, 1], nticks: 5, title: { text: "Magnitude, pu", font: { size: 11 } } },
     yaxis2: { ...axis, domain: [0, 0.46], nticks: 5, title: { text: "Angle, °", font: { size: 11 } } },
   };
@@ -58,7 +111,9 @@ function layout(holder, minute, x, theme) {
 export function keepCharting(choice, isConnected) {
   const holder = byId("chart");
   const library = new Promise((onload, onerror) => {
-    document.head.append(Object.assign(element("script", { src: "page/plotly.min.js" }), { onload, onerror }));
+    document.head.append(
+      Object.assign(element("script", { src: "page/plotly.min.js" }), { onload, onerror }),
+    );
   });
   let timer, latest;
 
@@ -69,16 +124,22 @@ export function keepCharting(choice, isConnected) {
     let minute;
     try {
       await library;
-      if (isConnected()) minute = await (await fetch(query, { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
+      if (isConnected())
+        minute = await (await fetch(query, { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
     } catch {
       // The chart is dimmed below, and the next turn tries again.
     }
     if (turn !== latest) return;
     timer = setTimeout(refresh, PERIOD_MS);
-    holder.classList.toggle("stale", !minute || minute.vm_pu.slice(-30).every((value) => value === null));
+    holder.classList.toggle(
+      "stale",
+      !minute || minute.vm_pu.slice(-RECENT_POINTS).every((value) => value === null),
+    );
     if (minute) {
       const [theme, x] = [themeColours(), minute.time.map((time) => time - minute.time.at(-1))];
-      await Plotly.react(holder, traces(minute, x, theme), layout(holder, minute, x, theme), { displayModeBar: false });
+      await Plotly.react(holder, traces(minute, x, theme), layout(holder, minute, x, theme), {
+        displayModeBar: false,
+      });
       holder.dataset.shows = query;
     }
     holder.classList.toggle("outdated", holder.dataset.shows !== query);

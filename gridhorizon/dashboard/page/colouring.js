@@ -4,9 +4,27 @@ import { degrees } from "./grid.js";
 
 const STEPS = 40;
 const RAMPS = {
-  magnitude: [[168, 70, 8], [240, 158, 66], [246, 244, 238], [106, 170, 220], [22, 78, 160]],
-  angle: [[94, 44, 140], [172, 146, 208], [246, 244, 238], [84, 184, 172], [2, 98, 92]],
-  uncertainty: [[252, 246, 200], [250, 188, 104], [226, 98, 96], [150, 44, 126], [72, 22, 110]],
+  magnitude: [
+    [168, 70, 8],
+    [240, 158, 66],
+    [246, 244, 238],
+    [106, 170, 220],
+    [22, 78, 160],
+  ],
+  angle: [
+    [94, 44, 140],
+    [172, 146, 208],
+    [246, 244, 238],
+    [84, 184, 172],
+    [2, 98, 92],
+  ],
+  uncertainty: [
+    [252, 246, 200],
+    [250, 188, 104],
+    [226, 98, 96],
+    [150, 44, 126],
+    [72, 22, 110],
+  ],
 };
 const MAGNITUDE_REACH_PU = 0.08;
 
@@ -23,7 +41,10 @@ const reaches = {};
 
 /** A round number above nearly all the values. It shrinks reluctantly, so that the colours hold still. */
 function reachOf(mode, values, least) {
-  const sizes = Float64Array.from(values.filter((value) => value !== null), Math.abs).sort();
+  const sizes = Float64Array.from(
+    values.filter((value) => value !== null),
+    Math.abs,
+  ).sort();
   const needed = Math.max(sizes[Math.floor(0.98 * sizes.length)] ?? reaches[mode] ?? 0, least);
   if (!(needed <= reaches[mode] && needed > 0.4 * reaches[mode])) {
     const decade = 10 ** Math.floor(Math.log10(needed));
@@ -41,7 +62,7 @@ export function colouring(mode, state, angles) {
   } else if (mode === "uncertainty") {
     values = state?.buses.vm_std ?? [];
     [low, high] = [0, reachOf(mode, values, 1e-4)];
-    write = (value, brief) => `σ ${brief ? Number(value.toPrecision(1)) : value.toFixed(4)} pu`;
+    write = (value, brief) => `σ ${brief ? Number(value.toPrecision(1)) : value.toPrecision(2)} pu`;
   } else {
     values = state?.buses.vm_pu ?? [];
     [low, high] = [1 - MAGNITUDE_REACH_PU, 1 + MAGNITUDE_REACH_PU];

@@ -2,14 +2,22 @@
 
 import { byId, element, show } from "./dom.js";
 
-const UNDOING = [["corrupted", "restore", "Restore"], ["tripped", "reclose", "Reclose"], ["stopped", "start", "Start"]];
+const UNDOING = [
+  ["corrupted", "restore", "Restore"],
+  ["tripped", "reclose", "Reclose"],
+  ["stopped", "start", "Start"],
+];
 const select = (action) => document.querySelector(`#demo [data-action=${action}] select`);
 
 async function act(action, subject) {
   show(byId("refusal"));
   try {
     const body = JSON.stringify({ action, subject });
-    const answer = await fetch("api/demo", { method: "POST", headers: { "Content-Type": "application/json" }, body });
+    const answer = await fetch("api/demo", {
+      method: "POST",
+      headers: { "Content-Type": "application/json" },
+      body,
+    });
     show(byId("refusal"), answer.ok ? (await answer.json()).refusal : await answer.text());
   } catch {
     show(byId("refusal"), "The demo cannot be reached.");
@@ -17,7 +25,11 @@ async function act(action, subject) {
 }
 
 function setUp(grid, demo) {
-  const choices = { corrupt: grid.channels, trip: grid.branches.name, stop: demo.areas };
+  // The estimator can name an open line only where a PMU measures its current.
+  const channels = new Set(grid.channels);
+  const isMeasured = (line) =>
+    channels.has(`I${line}`) || channels.has(line.replace(/(\d+)-(\d+)/, "I$2-$1"));
+  const choices = { corrupt: grid.channels, trip: grid.branches.name.filter(isMeasured), stop: demo.areas };
   for (const [action, names] of Object.entries(choices)) {
     select(action).append(...names.map((name) => element("option", {}, name)));
     select(action).form.onsubmit = (event) => (event.preventDefault(), act(action, select(action).value));

@@ -48,7 +48,10 @@ export class Diagram {
   }
 
   toScreen([x, y]) {
-    return [this.width / 2 + (x - this.centre[0]) * this.scale, this.height / 2 - (y - this.centre[1]) * this.scale];
+    return [
+      this.width / 2 + (x - this.centre[0]) * this.scale,
+      this.height / 2 - (y - this.centre[1]) * this.scale,
+    ];
   }
 
   /** Zooms about a point of the screen, and then moves that point by `shift`. */
@@ -56,7 +59,10 @@ export class Diagram {
     const [centre, before] = [this.centre, this.scale];
     this.look(centre, this.zoom * factor);
     const travel = (offset, by) => offset / before - (offset + by) / this.scale;
-    const [x, y] = [travel(about[0] - this.width / 2, shift[0]), travel(about[1] - this.height / 2, shift[1])];
+    const [x, y] = [
+      travel(about[0] - this.width / 2, shift[0]),
+      travel(about[1] - this.height / 2, shift[1]),
+    ];
     this.look([centre[0] + x, centre[1] - y], this.zoom);
   }
 
@@ -121,7 +127,14 @@ export class Diagram {
     drawRing(pen, ...points[grid.row.get(reference)], radius, theme.text, [3, 2]);
     drawRing(pen, ...points[grid.row.get(bus)], radius + 1, theme.accent);
     grid.areas.forEach((area, at) => {
-      drawText(pen, theme, area.name, ...this.toScreen(area.label), "700 14px", live[at] ? theme.text : theme.bad);
+      drawText(
+        pen,
+        theme,
+        area.name,
+        ...this.toScreen(area.label),
+        "700 14px",
+        live[at] ? theme.text : theme.bad,
+      );
     });
   }
 
@@ -130,7 +143,11 @@ export class Diagram {
     const pen = this.cleared(this.backdrop);
     grid.areas.forEach((area, at) => {
       pen.beginPath();
-      for (const ring of area.outline) roundedRing(pen, ring.map((corner) => this.toScreen(corner)));
+      for (const ring of area.outline)
+        roundedRing(
+          pen,
+          ring.map((corner) => this.toScreen(corner)),
+        );
       const hue = 215 + 137.5 * at;
       pen.fillStyle = theme.dark ? `oklch(0.29 0.025 ${hue})` : `oklch(0.955 0.018 ${hue})`;
       if (!live[at]) pen.fillStyle = hatching(pen, theme);
@@ -148,13 +165,15 @@ export class Diagram {
     for (const [kind, pairs] of Object.entries(lines)) drawLines(pen, theme, pairs, kind, weight);
     if (this.scale < NUMBERS_FROM_PX) return;
     points.forEach(([x, y], row) => {
-      if (this.inView([x, y])) drawText(pen, theme, grid.buses.number[row], x, y + this.radius + 8, "10px", theme.muted);
+      if (this.inView([x, y]))
+        drawText(pen, theme, grid.buses.number[row], x, y + this.radius + 8, "10px", theme.muted);
     });
   }
 }
 
 function roundedRing(pen, corners) {
-  const halfway = (at) => corners.at(at).map((value, axis) => (value + corners[(at + 1) % corners.length][axis]) / 2);
+  const halfway = (at) =>
+    corners.at(at).map((value, axis) => (value + corners[(at + 1) % corners.length][axis]) / 2);
   pen.moveTo(...halfway(-1));
   corners.forEach((corner, at) => pen.quadraticCurveTo(...corner, ...halfway(at)));
   pen.closePath();

@@ -31,15 +31,32 @@ function patch(parent, wanted) {
   for (const node of old.slice(fresh.length)) node.remove();
 }
 
-export const counted = (count, one, many = `${one}s`) => `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
+export const counted = (count, one, many = `${one}s`) =>
+  `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
 
-export const utc = (seconds) => new Date(seconds * 1000).toISOString().split("T").map((part, at) => (at ? part.slice(0, 8) : part));
+export const utc = (seconds) =>
+  new Date(seconds * 1000)
+    .toISOString()
+    .split("T")
+    .map((part, at) => (at ? part.slice(0, 8) : part));
 
 export const darkMode = matchMedia("(prefers-color-scheme: dark)");
 
 export function themeColours() {
   const style = getComputedStyle(document.body);
-  const names = ["panel", "edge", "text", "muted", "accent", "band", "line", "tie", "rim", "bad", "warn-mark"];
+  const names = [
+    "panel",
+    "edge",
+    "text",
+    "muted",
+    "accent",
+    "band",
+    "line",
+    "tie",
+    "rim",
+    "bad",
+    "warn-mark",
+  ];
   const colours = names.map((name) => [name, style.getPropertyValue(`--${name}`).trim()]);
   return { ...Object.fromEntries(colours), font: style.fontFamily, dark: darkMode.matches };
 }

@@ -5,7 +5,7 @@ const REDIAL_MS = 3000;
 const CLOCK_DRIFT = 0.001;
 
 export function follow(onState) {
-  let source, dialledAt, run, quickest, previousAt, pending;
+  let source, dialledAt, run, quickest, previousAt, pending, latest;
   let freshAt = performance.now();
   let lost = false;
 
@@ -28,13 +28,13 @@ export function follow(onState) {
     quickest = previousAt ? Math.min(transit, quickest + CLOCK_DRIFT * (now - previousAt)) : transit;
     previousAt = now;
     if (transit - quickest > SILENCE_MS) return;
-    [freshAt, lost] = [now, false];
-    cancelAnimationFrame(pending);
-    pending = requestAnimationFrame(() => onState(state));
+    [freshAt, lost, latest] = [now, false, state];
+    pending ??= requestAnimationFrame(() => ((pending = null), onState(latest)));
   }
 
   function lose() {
     cancelAnimationFrame(pending);
+    pending = null;
     if (!lost) onState(null);
     lost = true;
   }

@@ -13,6 +13,8 @@ const STATES = {
 const MOST_COLUMNS = 6;
 const MOST_NAMED = 3;
 
+let earlierQuality;
+
 function ago(seconds) {
   if (seconds === null) return "No frame yet";
   const [size, unit] = seconds < 120 ? [1, "s"] : seconds < 7200 ? [60, "min"] : [3600, "h"];
@@ -31,16 +33,30 @@ function cardLines(area) {
   if (area.state === "unknown") return ["The dashboard cannot be reached"];
   if (area.state === "refused") return [area.refusal];
   if (area.state === "no_frames") {
-    return [ago(area.age_s), area.source_connected ? "Running; its source is quiet" : "Running; no source connected"];
+    return [
+      ago(area.age_s),
+      area.source_connected ? "Running; its source is quiet" : "Running; no source connected",
+    ];
   }
-  if (area.state !== "live" || area.frames_per_s === null) return [ago(area.age_s), area.state === "dead" && "It does not answer"];
+  if (area.state !== "live" || area.frames_per_s === null)
+    return [ago(area.age_s), area.state === "dead" && "It does not answer"];
   const total = Object.keys(area.neighbours).length;
   const missing = unheard(area).map(([name, standing]) => `${name} ${standing.replace("_", " ")}`);
   const heard = missing.length
-    ? element("span", { class: "signed", "data-tone": "warn" }, `Hears ${total - missing.length} of ${total}: ${missing.join(", ")}`)
-    : total ? `Hears ${total} of ${counted(total, "neighbour")}` : "No neighbours";
+    ? element(
+        "span",
+        { class: "signed", "data-tone": "warn" },
+        `Hears ${total - missing.length} of ${total}: ${missing.join(", ")}`,
+      )
+    : total
+      ? `Hears ${total} of ${counted(total, "neighbour")}`
+      : "No neighbours";
   const rate = element("span", {}, `${area.frames_per_s.toFixed(0)} frames/s`);
-  const latency = element("span", { title: "From a frame's arrival to its estimate" }, `${area.latency_ms.toFixed(0)} ms latency`);
+  const latency = element(
+    "span",
+    { title: "From a frame's arrival to its estimate" },
+    `${area.latency_ms.toFixed(0)} ms latency`,
+  );
   return [element("span", { class: "figures" }, rate, latency), heard];
 }
 
@@ -62,11 +78,17 @@ function verdict(grid, state) {
   if (state.areas.every((area) => area.state === "waiting")) return ["quiet", "Waiting for the areas"];
   const areas = (test, what) => {
     const names = state.areas.filter(test).map((area) => area.name);
-    return names.length && `${names.length > MOST_NAMED ? `${names.length} areas` : names.join(", ")} ${what}`;
+    return (
+      names.length && `${names.length > MOST_NAMED ? `${names.length} areas` : names.join(", ")} ${what}`
+    );
   };
   const some = (count, ...words) => count && counted(count, ...words);
-  const buses = (quality) => state.buses.quality.filter((found) => found === quality).length;
-  const listed = (key) => state.areas.flatMap((area) => area[key]).length;
+  const named = (names, one, what) =>
+    names.length === 1 ? `${one} ${names[0]} ${what}` : names.length && `${names.length} ${one}s ${what}`;
+  // One rejected reading can degrade a bus for a frame. The diagram shows that; the verdict waits for the next state.
+  const buses = (quality) =>
+    state.buses.quality.filter((found, row) => found === quality && earlierQuality?.[row] !== "ok").length;
+  const listed = (key) => state.areas.flatMap((area) => area[key]);
   const opened = state.open_branches.filter((name) => grid.branches.in_service[grid.branchAt.get(name)]);
   const grave = [
     areas((area) => area.state === "dead", "dead"),
@@ -78,27 +100,35 @@ function verdict(grid, state) {
     areas((area) => area.state === "waiting", "not heard yet"),
     areas((area) => area.state === "live" && trouble(area, state) === "No source", "without a source"),
     areas((area) => area.state === "live" && area.time !== state.time, "out of step"),
-    some(opened.length, "line open", "lines open"),
-    some(listed("bad_channels"), "bad channel"),
-    some(listed("silent_pmus"), "silent PMU"),
+    named(opened, "line", "open"),
+    named(listed("bad_channels"), "channel", "bad"),
+    named(listed("silent_pmus"), "PMU", "silent"),
     some(buses("degraded"), "bus degraded", "buses degraded") ||
       (!grave.length && areas((area) => unheard(area).length, "missing a neighbour")),
   ].filter(Boolean);
-  if (grave.length || lesser.length) return [grave.length ? "bad" : "warn", [...grave, ...lesser].join(" · ")];
-  return ["good", `${counted(state.areas.length, "area")} live · ${counted(buses("ok"), "bus", "buses")} ok`];
+  if (grave.length || lesser.length)
+    return [grave.length ? "bad" : "warn", [...grave, ...lesser].join(" · ")];
+  return [
+    "good",
+    `${counted(state.areas.length, "area")} live · ${counted(grid.count, "bus", "buses")} · no faults`,
+  ];
 }
 
 export function showHealth(grid, state) {
   const [tone, text] = verdict(grid, state);
+  earlierQuality = state?.buses.quality;
   byId("verdict").dataset.tone = tone;
   show(byId("verdict"), text);
   document.title = `${{ bad: "✕ ", warn: "▲ " }[state && tone] ?? ""}${grid.name} · gridhorizon`;
 
   const methods = new Set(state?.areas.map((area) => area.method).filter(Boolean));
   const time = state && state.time !== null && `Frame ${utc(state.time).join(" ")} UTC`;
-  show(byId("clock"), [methods.size && `Method ${[...methods].join(", ")}`, time].filter(Boolean).join(" · "));
+  show(byId("clock"), [time, [...methods].join(", ")].filter(Boolean).join(" · "));
 
   const areas = state?.areas ?? grid.areas.map(({ name }) => ({ name, state: "unknown" }));
-  byId("areas").style.setProperty("--columns", Math.ceil(areas.length / Math.ceil(areas.length / MOST_COLUMNS)));
+  byId("areas").style.setProperty(
+    "--columns",
+    Math.ceil(areas.length / Math.ceil(areas.length / MOST_COLUMNS)),
+  );
   show(byId("areas"), ...areas.map((area) => card(area, state)));
 }

@@ -21,7 +21,11 @@ const QUALITIES = {
 
 const grid = new Grid(await (await fetch("api/grid")).json());
 const radios = [...byId("colouring").querySelectorAll("input")];
-const choice = { bus: grid.buses.number.find((bus) => bus !== grid.reference) ?? grid.reference, reference: grid.reference, colour: "magnitude" };
+const choice = {
+  bus: grid.buses.number.find((bus) => bus !== grid.reference) ?? grid.reference,
+  reference: grid.reference,
+  colour: "magnitude",
+};
 export const diagram = new Diagram(document.querySelector("#drawing canvas"), grid);
 let state = null;
 let angles = [];
@@ -47,7 +51,10 @@ function showScale({ values, low, high, write, gradient }) {
   const rows = [...values.keys()].filter((row) => values[row] !== null);
   const extreme = (name, sign) => {
     const row = rows.reduce((best, other) => (sign * values[other] > sign * values[best] ? other : best));
-    return [`${name} ${write(values[row])} at `, busLink(grid.buses.number[row], `bus ${grid.buses.number[row]}`)];
+    return [
+      `${name} ${write(values[row])} at `,
+      busLink(grid.buses.number[row], `bus ${grid.buses.number[row]}`),
+    ];
   };
   const lowest = () => (choice.colour === "uncertainty" ? [] : [...extreme("Lowest", -1), " · "]);
   show(byId("extremes"), ...(rows.length ? [...lowest(), ...extreme("Highest", 1)] : []));
@@ -72,8 +79,17 @@ function showTip() {
   if (tip.hidden) return;
   const [magnitude, angle] = [state?.buses.vm_pu[hovered] ?? null, angles[hovered] ?? null];
   const quality = QUALITIES[state?.buses.quality[hovered] ?? "stale"][1];
-  const values = [magnitude !== null && `${magnitude.toFixed(4)} pu`, angle !== null && degrees(angle), quality];
-  show(tip, element("b", {}, `Bus ${grid.buses.number[hovered]}`), ` in ${grid.buses.area[hovered]}\n`, values.filter(Boolean).join(" · "));
+  const values = [
+    magnitude !== null && `${magnitude.toFixed(4)} pu`,
+    angle !== null && degrees(angle),
+    quality,
+  ];
+  show(
+    tip,
+    element("b", {}, `Bus ${grid.buses.number[hovered]}`),
+    ` in ${grid.buses.area[hovered]}\n`,
+    values.filter(Boolean).join(" · "),
+  );
   const [x, y] = diagram.points[hovered];
   tip.style.left = `${Math.max(0, Math.min(x - tip.offsetWidth / 2, diagram.width - tip.offsetWidth))}px`;
   tip.style.top = `${y > 70 ? y - tip.offsetHeight - 14 : y + 16}px`;
@@ -102,7 +118,13 @@ function choose(changes) {
   refreshChart();
 }
 
-const busNamed = (text) => grid.busOf(text.trim().replace(/^bus\s*/i, "").toUpperCase());
+const busNamed = (text) =>
+  grid.busOf(
+    text
+      .trim()
+      .replace(/^bus\s*/i, "")
+      .toUpperCase(),
+  );
 
 function chooseFromAddress() {
   const asked = new URLSearchParams(location.hash.slice(1));
@@ -113,7 +135,10 @@ function chooseFromAddress() {
   });
 }
 
-for (const [input, key] of [[byId("search"), "bus"], [byId("reference"), "reference"]]) {
+for (const [input, key] of [
+  [byId("search"), "bus"],
+  [byId("reference"), "reference"],
+]) {
   input.onfocus = () => input.select();
   input.onchange = () => {
     const bus = input.value.trim() ? busNamed(input.value) : choice[key];
@@ -123,8 +148,15 @@ for (const [input, key] of [[byId("search"), "bus"], [byId("reference"), "refere
   };
 }
 byId("colouring").onchange = ({ target }) => choose({ colour: target.value });
-document.addEventListener("click", ({ target }) => target.dataset?.bus && choose({ bus: Number(target.dataset.bus) }));
-listen(diagram, (row) => choose({ bus: grid.buses.number[row] }), (row) => ((hovered = row), showTip()));
+document.addEventListener(
+  "click",
+  ({ target }) => target.dataset?.bus && choose({ bus: Number(target.dataset.bus) }),
+);
+listen(
+  diagram,
+  (row) => choose({ bus: grid.buses.number[row] }),
+  (row) => ((hovered = row), showTip()),
+);
 addEventListener("hashchange", chooseFromAddress);
 darkMode.onchange = () => (diagram.restyle(), showKey(), choose({}));
 

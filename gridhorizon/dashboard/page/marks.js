@@ -14,12 +14,21 @@ function paint(pen, fill, stroke, width) {
 
 export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspect }) {
   if (quality === "degraded") {
-    const size = 1.1 * radius + 1.8;
-    polygon(pen, x, y, [[0, -1.25 * size], [1.15 * size, 0.75 * size], [-1.15 * size, 0.75 * size]]);
+    const size = Math.max(1.1 * radius + 1.8, 5.5);
+    polygon(pen, x, y, [
+      [0, -1.25 * size],
+      [1.15 * size, 0.75 * size],
+      [-1.15 * size, 0.75 * size],
+    ]);
     paint(pen, theme["warn-mark"], theme.rim, 1);
   } else if (quality === "unobservable") {
-    const size = 1.3 * radius + 2.5;
-    polygon(pen, x, y, [[0, -size], [size, 0], [0, size], [-size, 0]]);
+    const size = Math.max(1.3 * radius + 2.5, 7);
+    polygon(pen, x, y, [
+      [0, -size],
+      [size, 0],
+      [0, size],
+      [-size, 0],
+    ]);
     paint(pen, theme.bad, theme.rim, 1);
   }
   const size = quality && quality !== "ok" ? 0.6 * radius : radius;
@@ -51,7 +60,7 @@ export function drawRing(pen, x, y, radius, colour, dashes = []) {
 export function drawLines(pen, theme, lines, kind, weight = 1) {
   const [colour, width, dashes] = {
     line: [theme.line, 1.1 * weight, []],
-    tie: [theme.tie, 2.2 * weight, []],
+    tie: [theme.tie, 1.8 * weight, []],
     idle: [theme.line, 1.1 * weight, [2, 4]],
     open: [theme.bad, 2.5, [5, 4]],
   }[kind];
@@ -93,8 +102,22 @@ export function hatching(pen, theme) {
 
 /** For each entry of the key, how to draw it on a canvas of 26 by 24. */
 export function keyEntries(theme) {
-  const bus = (look, radius = 5) => (pen) => drawBus(pen, theme, 13, 13, radius, { colour: "#b5d0e6", ...look });
-  const line = (kind) => (pen) => drawLines(pen, theme, [[[1, 13], [25, 13]]], kind);
+  const bus =
+    (look, radius = 5) =>
+    (pen) =>
+      drawBus(pen, theme, 13, 13, radius, { colour: "#b5d0e6", ...look });
+  const line = (kind) => (pen) =>
+    drawLines(
+      pen,
+      theme,
+      [
+        [
+          [1, 13],
+          [25, 13],
+        ],
+      ],
+      kind,
+    );
   return {
     Bus: bus({}),
     PMU: bus({ pmu: true }),
