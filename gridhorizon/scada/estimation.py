@@ -11,6 +11,7 @@ import numpy as np
 from gridhorizon.errors import RunError
 from gridhorizon.scada.diagnosis import diagnose
 from gridhorizon.scada.formulation import flat_start, formulate, reference_buses, require_observable
+from gridhorizon.scada.ieee_cases import PACKAGED, packaged_case
 from gridhorizon.scada.measurements import Kind, Measurements
 from gridhorizon.scada.results import ScadaEstimate
 from gridhorizon.scada.table import measurements_from_rows, read_measurements, source_name
@@ -20,11 +21,12 @@ from state_estimators.scada.screening import Screening, deviations
 from state_estimators.scada.trust_region import MAX_ITERATIONS, minimise
 from topology.cases import read_case
 from topology.errors import InputError, listing, suggestion
-from topology.grid import Grid
+from topology.grid import Bools, Grid
 from topology.loading import load_system
 from topology.system import System
 
 METHODS = ("arctan", "wls")
+UNSEEN_SIGMAS = 50
 _WIDTHS = (0.1, 1e6)
 
 
@@ -59,6 +61,8 @@ def estimate_scada(
 def load_case(case: str | Path) -> tuple[Grid, list[Path]]:
     """The grid of a case file, a system file or a bundled name, and the files that it came from."""
     path = Path(case)
+    if str(case) in PACKAGED and not path.is_file():
+        return packaged_case(str(case)), []
     if path.suffix.lower() != ".toml" and (path.suffix or path.is_file()):
         return read_case(path), [path]
     system = load_system(case)
@@ -100,7 +104,7 @@ def estimate_snapshot(
         len(measurements),
         diagnosis.suspects,
         diagnosis.branches,
-        tuple(measurements.line[found.critical & (found.doubt == 0)].tolist()),
+        tuple(measurements.line[_unchecked(measurements, found)].tolist()),
     )
 
 
@@ -121,6 +125,16 @@ def _tuning(method: str, tuning: Tuning | None) -> Tuning:
         cure = f"Give a number of sigmas from {_WIDTHS[0]} to {_WIDTHS[1]:,.0f}, `mad` or `percentile`."
         raise InputError("tuning", f"'{tuning}' is not a usable λ", cure)
     return width
+
+
+def _unchecked(measurements: Measurements, found: Screening) -> Bools:
+    """The readings that could be grossly wrong and pass. A nearly exact one is held to its kind's sigma."""
+    usual = measurements.sigma.copy()
+    for kind in np.unique(measurements.kind):
+        rows = measurements.kind == kind
+        usual[rows] = np.maximum(usual[rows], np.percentile(usual[rows], 75))
+    unseen = found.smallest_seen * measurements.sigma > UNSEEN_SIGMAS * found.noise * usual
+    return unseen & (found.doubt == 0)
 
 
 def _remarks(measurements: Measurements, found: Screening) -> Iterable[str]:

@@ -38,7 +38,7 @@ def report(estimate: ScadaEstimate) -> Iterator[str]:
         yield f"The case's angle is kept at {_counted('bus', 'buses', references)}."
     if estimate.critical_lines:
         lines = _counted("line", "lines", estimate.critical_lines)
-        yield f"Nothing checks {lines}: an error there would go unseen."
+        yield f"Too little checks {lines}: a gross error there would go unseen."
     if not estimate.suspects and not estimate.suspect_branches:
         yield "No suspects."
     for branch in estimate.suspect_branches:
@@ -53,7 +53,7 @@ def report(estimate: ScadaEstimate) -> Iterator[str]:
             yield f"  and {len(bad) - MOST_SHOWN:,} more; --bad-data FILE lists them all."
 
 
-def _counted(one: str, many: str, items: tuple[int, ...]) -> str:
+def _counted(one: str, many: str, items: tuple[object, ...]) -> str:
     return f"{one if len(items) == 1 else many} {listing(items)}"
 
 
@@ -63,6 +63,8 @@ def _branch_lines(branch: SuspectBranch, lines: list[int]) -> Iterator[str]:
 
     yield f"Branch {branch.branch} {_FINDINGS[branch.finding]}."
     yield f"  The readings put {flow(branch.measured_mva)} into it, the case {flow(branch.modelled_mva)}."
+    if branch.alternatives:
+        yield f"  A fault in {_counted('branch', 'branches', branch.alternatives)} would read the same."
     if lines:
         yield f"  That accounts for {_counted('line', 'lines', tuple(sorted(lines)))}."
 

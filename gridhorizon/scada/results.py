@@ -7,6 +7,8 @@ import numpy as np
 
 from topology.grid import Complexes, Floats, Ints
 
+Finding = Literal["open", "closed", "parameters"]
+
 
 @dataclass(frozen=True)
 class SuspectMeasurement:
@@ -27,9 +29,10 @@ class SuspectBranch:
     """A branch whose model the readings around it contradict, while they agree with each other."""
 
     branch: str
-    finding: Literal["open", "closed", "parameters"]  # what it seems to be, or else what seems wrong
+    finding: Finding  # what it seems to be, or else what seems wrong
     modelled_mva: complex  # P + jQ into its from end, by the case
     measured_mva: complex  # the same by the readings
+    alternatives: tuple[str, ...]  # branches that would explain the readings as well
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class ScadaEstimate:
     measurement_count: int
     suspects: tuple[SuspectMeasurement, ...]  # the worst first
     suspect_branches: tuple[SuspectBranch, ...]
-    critical_lines: tuple[int, ...]  # readings that nothing checks: an error in one cannot be seen
+    critical_lines: tuple[int, ...]  # readings that next to nothing checks: 50 sigmas would pass
 
     @property
     def vm_pu(self) -> Floats:

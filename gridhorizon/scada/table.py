@@ -122,9 +122,8 @@ class _Rows:
         self._left_out["an `ia` needs a `va` in the same island"] = m.line[adrift].tolist()
         for reason, lines in self._left_out.items():
             if lines:
-                warn(
-                    f"{self._name}, {self._word}{'s' * (len(lines) > 1)} {listing(lines)}: left out, as {reason}."
-                )
+                word = self._word if len(lines) == 1 else f"{self._word}s"
+                warn(f"{self._name}, {word} {listing(lines)}: left out, as {reason}.")
         m = m.take(~lone & ~adrift)
         if not len(m):
             raise InputError(self._name, "there are no measurements", "Add rows such as `vm,1,1.06,0.004`.")

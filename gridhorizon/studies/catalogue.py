@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from gridhorizon.studies.amse_table import AmseTable, Row
+from gridhorizon.studies.arctan import ArctanStudy
 from gridhorizon.studies.error_curves import ErrorCurves, GrossError
 from gridhorizon.studies.study import Study
 from gridhorizon.studies.trials import Setting, Variant
@@ -129,4 +130,5 @@ STUDIES: dict[str, Study] = {
         tabled_frames=(22, 23, 24, 26, 30),
         gross_errors=(GrossError(23, "V2", 1, share=0.6), GrossError(23, "V7", 1j, share=0.6)),
     ),
+    "arctan": ArctanStudy(),
 }

@@ -75,6 +75,22 @@ class PolarModel:
         shape = len(self.bus), 2 * self.bus_count
         return sp.csr_array((data, self._indices.copy(), 2 * self.phasors.indptr), shape)
 
+    def hessian(self, state: Floats, weights: Floats) -> sp.csr_array:
+        """Second derivatives of the weighted sum of the readings, but for the magnitudes of currents."""
+        voltage, inverse = voltage_of(state), sp.diags_array(1 / state[self.bus_count :])
+        powers = self._powers
+        shape = self.bus_count, len(self.bus)
+        at_meter = sp.csr_array(
+            (weights[powers] * voltage[self.bus[powers]], (self.bus[powers], powers)), shape
+        )
+        # The sum is that of the real parts of these terms, each a multiple of Vₚ·conj(Vₖ) or of Vₖ alone.
+        pairs = at_meter @ self.phasors.conj() @ sp.diags_array(voltage.conj())
+        single = voltage * (self.phasors.T @ (weights * (self.reading == Reading.PART)))
+        even, odd = (pairs + pairs.T).real, (pairs - pairs.T).imag
+        by_angles = even - sp.diags_array(even.sum(axis=1) + single.real)
+        mixed = -(odd + sp.diags_array(odd.sum(axis=1) + single.imag)) @ inverse
+        return sp.block_array([[by_angles, mixed], [mixed.T, inverse @ even @ inverse]], format="csr")
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -95,6 +111,10 @@ class Problem:
         jacobian = self.model.jacobian(state)
         jacobian.data /= np.repeat(self.sigma, np.diff(jacobian.indptr))
         return jacobian[:, self.free]
+
+    def hessian(self, state: Floats, weights: Floats) -> sp.csr_array:
+        """Of the weighted sum of the predicted readings: (free, free)."""
+        return self.model.hessian(state, weights / self.sigma)[self.free][:, self.free]
 
     def moved(self, state: Floats, step: Floats) -> Floats:
         state = state.copy()

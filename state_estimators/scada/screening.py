@@ -9,6 +9,7 @@ observable, and is as uncertain as that error wherever nothing else holds it.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
@@ -23,11 +24,11 @@ from state_estimators.sparse_gain import GainFactor, SparseGain
 
 FALSE_ALARM = 0.01  # the chance that a snapshot with only Gaussian noise has any suspect
 MOST_SEARCHED_FOR_RIVALS = 1000  # the worst suspects; each costs a solve
-_CRITICAL = 1e-6  # of 1 − wf, below which nothing checks a reading
+_CRITICAL = 1e-8  # of 1 − wf, below which nothing checks a reading
 _MAX_ROUNDS = 25
-_RIVAL_MARGIN = 6.0  # in χ²: an explanation at least a twentieth as likely as the best
+RIVAL_MARGIN = 6.0  # in χ²: an explanation at least a twentieth as likely as the best
 _FEWEST_TO_JUDGE_NOISE = 20  # degrees of freedom
-_PRIOR = 1e-2  # inverse variance of every state: only there to keep the gain definite
+_PRIOR = 1e-2  # inverse variance of every state, where the gain is singular without
 _BLOCK = 32
 
 
@@ -54,6 +55,12 @@ class Screening:
     def limit(self) -> float:
         """The score that makes a suspect."""
         return threshold(len(self.score)) * self.noise
+
+    @property
+    def smallest_seen(self) -> Floats:
+        """The error that would just make each reading a suspect."""
+        fitted = self.factor.fitted_variance
+        return self.limit * np.sqrt(1 + np.abs(fitted) / np.maximum(1 - self.weights * fitted, 1e-16))
 
     def spread(self, rows: Ints) -> Floats:
         """G⁻¹Hᵀ for these rows: (states, rows)."""
@@ -130,7 +137,7 @@ class _Linearised:
 
     def _fit(self, doubt: Floats) -> Screening:
         weights = 1 / (1 + doubt**2)
-        factor = self._gain.factorise(weights, np.full(self._gain.size, _PRIOR))
+        factor = self._factorise(weights)
         step = factor.solve(self._jacobian.T @ (weights * self._residuals))
         residuals = self._residuals - self._jacobian @ step
         fitted = np.maximum(factor.fitted_variance, 0)
@@ -149,6 +156,13 @@ class _Linearised:
         return Screening(
             state, self._jacobian, factor, doubt, weights, residuals, error, score, critical, noise
         )
+
+    def _factorise(self, weights: Floats) -> GainFactor:
+        with suppress(RuntimeError):  # exactly singular
+            factor = self._gain.factorise(weights, np.zeros(self._gain.size))
+            if (factor.variance > 0).all():
+                return factor
+        return self._gain.factorise(weights, np.full(self._gain.size, _PRIOR))
 
     def _locally_worst(self, score: Floats) -> Bools:
         """The rows with a score that no row beats among those that share a state with them."""
@@ -173,11 +187,11 @@ def _rivals(found: Screening, held: Bools) -> Iterator[tuple[int, Ints]]:
         for suspect, shared in zip(block.tolist(), (found.jacobian @ found.spread(block)).T, strict=True):
             # Dropping row j adds shared²/spare to the variance of the suspect's prediction.
             added = shared**2 / spare
-            rows = np.flatnonzero(trusted & (added > 0.1) & (np.abs(shared) > _CRITICAL))
+            rows = np.flatnonzero(trusted & (added > 0.1) & (np.abs(shared) > 1e-5))
             error = found.residuals[suspect] + shared[rows] * found.residuals[rows] / spare[rows]
             variance = 1 + shared[suspect] + added[rows]
             change = error**2 / variance - found.residuals[rows] ** 2 / spare[rows]
             # A reading that only the suspect checks takes all the blame in its stead.
-            likely = (change < _RIVAL_MARGIN * found.noise**2) | found.critical[rows] & (added[rows] > 1)
+            likely = (change < RIVAL_MARGIN * found.noise**2) | found.critical[rows] & (added[rows] > 1)
             if likely.any():
                 yield suspect, rows[likely][np.argsort(change[likely])]

@@ -1,23 +1,27 @@
 """Levenberg-Marquardt steps in a trust region, after Hassaine et al.
 
 A step solves (HᵀWH + μI)s = −∇J in the variables V and θ/2π, with the damping μ that keeps it inside
-the radius δ. Two things are added to the paper's method. Neither moves the minimum.
+the radius δ. Three things are added to the paper's method. None moves the minimum.
 
 - W starts as ρ′(r)/r and slides to the paper's ρ″(r) while full steps gain more than they promise.
   At a flat start residuals are hundreds of sigmas, where ρ″ is next to zero and the quadratic model
   holds only for tiny steps; the parabola with ρ′(r)/r lies above ρ everywhere.
 - A poor step gets one second-order correction before it is judged. A nearly exact reading, such as a
   zero injection, makes a narrow curved valley that every straight step leaves.
+- Once a step has failed, the second derivatives of the readings join HᵀWH wherever the sum stays
+  positive definite. If a wrong model cannot carry the measured power, the minimum lies at the limit
+  of transfer. There H is singular, and they are all the curvature there is.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from state_estimators.protocol import Floats
+from state_estimators.protocol import Floats, Ints
 from state_estimators.scada.model import Problem
 from state_estimators.scada.objective import Tuning, cost, curvature, pull, width_for
 
@@ -47,7 +51,13 @@ class _Quadratic:
     """The model of J around one state. Its Jacobian is in the scaled variables."""
 
     def __init__(
-        self, jacobian: sp.csr_array, residuals: Floats, width: float, caution: float, place: np.ndarray
+        self,
+        jacobian: sp.csr_array,
+        residuals: Floats,
+        width: float,
+        caution: float,
+        second: sp.csr_array | None,
+        place: Ints,
     ) -> None:
         self.jacobian, self._place, self._order = jacobian, place, np.argsort(place)
         pulls, exact = pull(residuals, width), curvature(residuals, width)
@@ -57,11 +67,18 @@ class _Quadratic:
         data = jacobian.data * np.repeat(np.sqrt(self.weights), np.diff(jacobian.indptr))
         root = sp.csr_array((data, place[jacobian.indices], jacobian.indptr), jacobian.shape)
         self._hessian = sp.csc_array(root.T @ root)
-        self._undamped = self._solver(0.0)
+        self._second = None
+        if second is not None:
+            exact_hessian = sp.csc_array(self._hessian + second[self._order][:, self._order])
+            factor = _factorise(exact_hessian, 0.0)
+            if (factor.U.diagonal() > 0).all():
+                self._hessian, self._second = exact_hessian, second
+        self._undamped = self._solver(factor if self._second is not None else _factorise(self._hessian, 0.0))
         self.full_step = self._undamped(self.descent)
 
     def gain(self, step: Floats) -> float:
-        return float(self.descent @ step - self.weights @ (self.jacobian @ step) ** 2 / 2)
+        bend = 0 if self._second is None else step @ (self._second @ step)
+        return float(self.descent @ step - (self.weights @ (self.jacobian @ step) ** 2 + bend) / 2)
 
     def step_within(self, radius: float) -> tuple[Floats, Solver]:
         """The full step if it fits, else one of ¾δ to 1.5δ; and the solver for its damping."""
@@ -71,7 +88,7 @@ class _Quadratic:
         low, high = 0.0, float(4 * np.linalg.norm(self.descent) / (3 * radius))
         damping = high
         for attempt in range(60):
-            solve = self._solver(damping)
+            solve = self._solver(_factorise(self._hessian, damping))
             step = solve(self.descent)
             length = np.linalg.norm(step)
             if 0.75 * radius <= length <= 1.5 * radius:
@@ -85,15 +102,18 @@ class _Quadratic:
                 damping = (low * high) ** 0.5 if low else high / 100
         return step, solve
 
-    def _solver(self, damping: float) -> Solver:
-        # The floor keeps a pivot where a state has no slope yet, or where rounding would eat it.
-        floor = 1e-15 * self._hessian.diagonal() + 1e-9
-        matrix = self._hessian + sp.diags_array(floor + damping, format="csc")
-        factor = splu(matrix, "NATURAL", relax=1, panel_size=1, **_NO_PIVOTING)
+    def _solver(self, factor: Any) -> Solver:
         return lambda right: factor.solve(right[self._order])[self._place]
 
 
-def _elimination_places(jacobian: sp.csr_array) -> np.ndarray:
+def _factorise(hessian: sp.csc_array, damping: float) -> Any:
+    # The floor keeps a pivot where a state has no slope yet, or where rounding would eat it.
+    floor = 1e-15 * np.abs(hessian.diagonal()) + 1e-9
+    matrix = hessian + sp.diags_array(floor + damping, format="csc")
+    return splu(matrix, "NATURAL", relax=1, panel_size=1, **_NO_PIVOTING)
+
+
+def _elimination_places(jacobian: sp.csr_array) -> Ints:
     pattern = sp.csr_array((np.ones(jacobian.nnz), jacobian.indices, jacobian.indptr), jacobian.shape)
     gain = sp.csc_array(pattern.T @ pattern + sp.eye_array(jacobian.shape[1]))
     return splu(gain, "MMD_AT_PLUS_A", relax=1, panel_size=1, **_NO_PIVOTING).perm_c
@@ -111,7 +131,7 @@ def minimise(problem: Problem, start: Floats, tuning: Tuning, max_iterations: in
         left = problem.residuals(trial)
         return trial, left, float((cost(residuals, width) - cost(left, width)).sum())
 
-    quadratic = None
+    quadratic, has_failed = None, False
     for iteration in range(1, max_iterations + 1):
         if quadratic is None:
             wanted = width_for(residuals, tuning)
@@ -120,7 +140,11 @@ def minimise(problem: Problem, start: Floats, tuning: Tuning, max_iterations: in
                 width = wanted
             jacobian = problem.jacobian(state)
             jacobian.data *= scale[jacobian.indices]
-            quadratic = _Quadratic(jacobian, residuals, width, caution, place)
+            second = None
+            if has_failed:
+                stretch = sp.diags_array(scale)
+                second = stretch @ problem.hessian(state, -pull(residuals, width)) @ stretch
+            quadratic = _Quadratic(jacobian, residuals, width, caution, second, place)
             is_level = np.linalg.norm(quadratic.descent) <= GRADIENT_TOLERANCE
             if is_level or abs(quadratic.gain(quadratic.full_step)) <= _NEGLIGIBLE_GAIN / 2:
                 trial, left, gained = attempt(quadratic.full_step)
@@ -144,6 +168,7 @@ def minimise(problem: Problem, start: Floats, tuning: Tuning, max_iterations: in
             radius *= 2
         elif not ratio >= 0.5:
             radius, caution = min(radius, float(np.linalg.norm(step))) / 2, min(8 * caution, 1.0)
+            has_failed = True
         if ratio >= 0.1:
             state, residuals, quadratic = trial, left, None
         if radius < _SMALLEST_RADIUS:

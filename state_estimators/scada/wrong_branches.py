@@ -6,7 +6,7 @@ in a pattern of up to three parts: active, reactive and charging. Bad meters hav
 
 Each candidate is tested on the small problem of its own readings and the suspects nearby. Every free
 parameter, be it one reading's error or one part of the pattern, costs the threshold squared in χ².
-A branch is named if it explains the same data with fewer of them.
+A branch is a possible cause if it explains the same data with fewer of them.
 """
 
 from dataclasses import dataclass
@@ -15,12 +15,13 @@ from itertools import combinations
 import numpy as np
 import scipy.sparse as sp
 
-from state_estimators.protocol import Floats, Ints
+from state_estimators.protocol import Bools, Floats, Ints
 from state_estimators.scada.screening import Screening
 
 PARTS = 3
 MOST_CANDIDATES = 100
 _MOST_NEARBY = 24
+_MOST_BESIDE = 6
 _CHOICES = [list(parts) for size in (1, 2, 3) for parts in combinations(range(PARTS), size)]
 
 
@@ -29,14 +30,19 @@ class WrongBranch:
     branch: int
     rows: Ints  # the readings that depend on the branch
     errors: Floats  # by how many sigmas the model misses each
-    agreeing: Ints  # those of `rows` that are not also bad in themselves
+    parts: Floats  # (3,) how much of each pattern that is
+    step: Floats  # how the screened state would move
     cleared: Ints  # the suspects that it accounts for
-    margin: float  # in χ², over the best explanation by bad readings alone
+    margin: float  # in χ², over leaving the suspects as they are
 
 
-def find_wrong_branches(found: Screening, patterns: sp.csc_array, ends: Ints, bus: Ints) -> list[WrongBranch]:
-    """`patterns` is (rows, 3 branches), in sigmas; `ends` (branches, 2); `bus` is where each meter stands."""
-    suspect = found.doubt > 0
+def possible_wrong_branches(
+    found: Screening, suspect: Bools, patterns: sp.csc_array, ends: Ints, bus: Ints
+) -> list[WrongBranch]:
+    """Every branch that would explain some suspects; several may explain the same ones.
+
+    `patterns` is (rows, 3 branches), in sigmas; `ends` (branches, 2); `bus` is where each meter stands.
+    """
     count = len(found.state) // 2
     branches = np.repeat(np.arange(len(ends)), 2)
     touches = sp.csr_array((np.ones(ends.size), (branches, ends.ravel())), shape=(len(ends), count))
@@ -58,24 +64,25 @@ def find_wrong_branches(found: Screening, patterns: sp.csc_array, ends: Ints, bu
         two_away = (one_away[[branch]] @ neighbours).indices
         nearby = np.setdiff1d(np.flatnonzero(suspect & np.isin(bus, two_away)), rows)
         nearby = nearby[np.argsort(-found.score[nearby])][:_MOST_NEARBY]
+        # One bad reading of high leverage, such as a voltage, can also put several neighbours in doubt.
+        beside = np.setdiff1d(np.flatnonzero((found.doubt == 0) & np.isin(bus, ends[branch])), rows)
+        beside = beside[np.argsort(-found.factor.fitted_variance[beside])][:_MOST_BESIDE]
         pattern = patterns[:, PARTS * branch : PARTS * (branch + 1)].toarray()
-        if wrong := _test(found, branch, rows, nearby, pattern):
+        if wrong := weigh_branch(found, branch, rows, np.r_[nearby, beside], pattern):
             tested.append(wrong)
-
-    named, explained = [], np.zeros(len(bus), bool)
-    for wrong in sorted(tested, key=lambda wrong: -wrong.margin):
-        if 2 * explained[wrong.cleared].sum() < len(wrong.cleared):
-            named.append(wrong)
-            explained[wrong.cleared] = True
-    return named
+    return tested
 
 
-def _test(found: Screening, branch: int, rows: Ints, nearby: Ints, pattern: Floats) -> WrongBranch | None:
+def weigh_branch(
+    found: Screening, branch: int, rows: Ints, nearby: Ints, pattern: Floats
+) -> WrongBranch | None:
+    """The fault of this branch that best explains its `rows` and those `nearby`, if any does."""
     local = np.r_[rows, nearby]
     size, price = len(local), found.limit**2
     # The local residuals and their covariance if all these readings were trusted (Woodbury).
-    fitted = found.jacobian[local] @ found.spread(local)
-    restore = np.linalg.inv(np.eye(size) + fitted * (1 - found.weights[local]))
+    spread, lost = found.spread(local), 1 - found.weights[local]
+    fitted = found.jacobian[local] @ spread
+    restore = np.linalg.inv(np.eye(size) + fitted * lost)
     directions = np.c_[np.eye(size), pattern[local]]
     lengths = np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
     unit = directions / lengths
@@ -83,17 +90,23 @@ def _test(found: Screening, branch: int, rows: Ints, nearby: Ints, pattern: Floa
     covariance = unit.T @ (np.eye(size) - restore @ fitted) @ unit
 
     suspects = np.flatnonzero(found.doubt[local]).tolist()
-    without, blamed = max(_explain(evidence, covariance, given, price) for given in (suspects, []))
-    worth, chosen = max(
-        _explain(evidence, covariance, [size + p for p in parts], price) for parts in _CHOICES
-    )
-    parts = [index for index in chosen if index >= size]
-    if worth <= without or len(chosen) >= len(blamed) or not parts:
+    as_is = _explain(evidence, covariance, suspects, price)
+    without, blamed = max(as_is, _explain(evidence, covariance, [], price))
+    trials = (_explain(evidence, covariance, [size + part for part in parts], price) for parts in _CHOICES)
+    better = [
+        (worth, chosen)
+        for worth, chosen in trials
+        if max(chosen, default=0) >= size and worth > without + price * (len(chosen) >= len(blamed))
+    ]
+    if not better:
         return None
-    sizes = np.linalg.lstsq(covariance[np.ix_(chosen, chosen)], evidence[chosen])[0]
-    errors = unit[: len(rows), parts] @ sizes[: len(parts)]
-    agreeing = np.delete(rows, [index for index in chosen if index < len(rows)])
-    return WrongBranch(branch, rows, errors, agreeing, local[np.setdiff1d(suspects, chosen)], worth - without)
+    worth, chosen = max(better)
+    sizes = np.zeros(size + PARTS)
+    sizes[chosen] = np.linalg.lstsq(covariance[np.ix_(chosen, chosen)], evidence[chosen])[0] / lengths[chosen]
+    step = spread @ restore.T @ (lost * found.residuals[local] - directions @ sizes)
+    cleared = local[np.setdiff1d(suspects, chosen).astype(np.int64)]
+    parts = sizes[size:]
+    return WrongBranch(branch, rows, pattern[rows] @ parts, parts, step, cleared, worth - as_is[0])
 
 
 def _explain(evidence: Floats, covariance: Floats, given: list[int], price: float) -> tuple[float, list[int]]:
