@@ -54,7 +54,7 @@ def compare(path: Path, case: dict) -> bool:
     voltage = solve_power_flow(grid)
     seconds = time.process_time() - started
     ties = np.hypot(case["branch"][:, 2], case["branch"][:, 3]) < 1e-7
-    case["branch"][ties, 2:4] = 0, 1e-4
+    case["branch"][ties, 2:4] = 0, 1e-6 * min(case["baseMVA"], 100)
     inner = ext2int(case)
     expected = makeYbus(inner["baseMVA"], inner["bus"], inner["branch"])[0]
     admittance_error = (

@@ -60,7 +60,7 @@ def test_a_tie_stays_small_beside_the_lines_on_a_small_base_power():
     case = network([(1, 2), (2, 3), (3, 4)])
     case["baseMVA"], case["branch"][:, 2:4] = 1, [[0, 2e-4], [0, 0], [0, 2e-4]]
     grid = grid_of(case)
-    assert (grid.ties, grid.branches.impedance[1]) == ((1,), pytest.approx(2e-5j))
+    assert (grid.ties, grid.branches.impedance[1]) == ((1,), pytest.approx(1e-6j))
 
 
 def test_a_branch_from_a_bus_to_itself_is_its_shunt():

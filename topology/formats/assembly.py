@@ -16,6 +16,7 @@ ISOLATED = 4  # the bus type of MATPOWER and PSS/E
 
 # A tie with no impedance has no admittance matrix. With this reactance its current stays a state of
 # its own, 10 pu through it part the two voltages by only 0.001 pu, and its entries in H are only 1e4.
+# On a base below 100 MVA the currents are larger in per unit, so it keeps its value in ohms instead.
 _TIE_REACTANCE_PU = 1e-4
 TIE_BELOW_PU = 1e-7
 _LARGEST_PU = 1e12
@@ -44,7 +45,7 @@ def assemble_grid(
     _check_values(buses, branches, generators, locate)
     ends = np.column_stack([_positions(buses, column, "branch", locate) for column in branches.ends.T])
     size = np.abs(branches.impedance)
-    tie = 1j * _tie_reactance(size[size >= TIE_BELOW_PU])
+    tie = 1j * _TIE_REACTANCE_PU * min(max(base_mva, 1), 100) / 100
     impedance = np.where(size < TIE_BELOW_PU, tie, branches.impedance)
     grid = Grid(
         base_mva,
@@ -63,12 +64,6 @@ def assemble_grid(
         if (size < TIE_BELOW_PU).any()
         else (),
     )
-
-
-def _tie_reactance(others: Floats) -> float:
-    """Less on a small base power, where the currents are large and the real branches as small as a tie."""
-    short = np.quantile(others, 0.1) if len(others) else np.inf
-    return float(np.clip(short / 10, 2 * TIE_BELOW_PU, _TIE_REACTANCE_PU))
 
 
 def _check_sizes(path: object, base_mva: float, buses: Buses, branches: Branches) -> None:

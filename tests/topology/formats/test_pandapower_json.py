@@ -50,7 +50,7 @@ def test_the_power_flow_equals_pandapowers_with_the_users_own_buses(pandapower, 
     pandapower.runpp(net, numba=False, calculate_voltage_angles=True)
     solved = net.res_bus.drop([12, 14])
     expected = solved.vm_pu * np.exp(1j * np.radians(solved.va_degree))
-    np.testing.assert_allclose(solve_power_flow(grid)[:7], expected, atol=3e-5)  # the tie's own drop
+    np.testing.assert_allclose(solve_power_flow(grid)[:7], expected, atol=2e-5)  # the tie's own drop
 
 
 def test_modules_that_the_file_names_are_not_imported(pandapower, tmp_path, monkeypatch):
