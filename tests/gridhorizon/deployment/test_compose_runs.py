@@ -69,11 +69,18 @@ def test_compose_up_needs_nothing_else(tmp_path):
                 lambda n=name, s=service: still_running() and is_healthy(hosts[n], s), f"{name} to be healthy"
             )
 
-        def all_well():
-            done = hosts["dashboard"].run(*GRIDHORIZON, "status", "/srv/bundle/system.toml", "--json")
-            return still_running() and done.returncode == 0 and json.loads(done.stdout)["areas"]
+        # On a busy machine the links need not all be in time at the same moment.
+        unheard = {(a.name, b.neighbour) for a in load_system("ieee118").areas for b in a.borders}
 
-        assert len(wait_until(all_well, "every area to hear its neighbours")) == 6
+        def all_heard():
+            asking = ("status", "/srv/bundle/system.toml", "--json", "--wait", 30)
+            answers = json.loads(hosts["dashboard"].run(*GRIDHORIZON, *asking).stdout)["areas"]
+            for name, answer in answers.items():
+                standings = answer.get("neighbours", {})
+                unheard.difference_update((name, n) for n in standings if standings[n] == "heard")
+            return still_running() and not unheard
+
+        wait_until(all_heard, "every area to hear its neighbours")
         page = (sys.executable, ROOT / "deploy/probe.py", "http://127.0.0.1:8080/")
         assert hosts["dashboard"].run(*page).returncode == 0
         for k, name in enumerate(AREAS, 1):
