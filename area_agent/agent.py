@@ -80,6 +80,8 @@ class Agent:
 
     def next_wakeup(self) -> float | None:
         """When `advance` will have something to do even if nothing arrives."""
+        if self._begun is None and self._timeline.slots:
+            return -math.inf  # the driver broke off `advance` after a report
         times = (self._timeline.follow_at(), self._wait_until(self._begun) if self._begun else None)
         return min((time for time in times if time is not None and time < math.inf), default=None)
 

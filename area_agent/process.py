@@ -36,6 +36,7 @@ _CHECKPOINT_PERIOD_S = 1.0
 _COMPLAINT_PERIOD_S = 10.0
 _MEETING_PATIENCE_S = 0.3  # for neighbours that are already running to subscribe, before the first frame
 _LONGEST_POLL_S = 0.1
+_LONGEST_TURN_S = 0.05  # a backlog is worked off in turns, so that the sockets are served meanwhile
 _UNUSABLE_MESSAGES = ("non_finite", "indefinite", "magnitude", "shape", "oversized", "malformed")
 
 
@@ -185,6 +186,8 @@ class AreaProcess:
             if now >= self._checkpoint_at:
                 self._checkpoint_at = now + _CHECKPOINT_PERIOD_S
                 self._save()
+            if not hurry and time.monotonic() - now > _LONGEST_TURN_S:
+                return
 
     def _estimate_message(self, report: Report, notes: tuple[EventNote, ...]) -> EstimateMessage:
         names = self._agent.model.branch_names

@@ -148,3 +148,13 @@ def test_terms_agree_across_every_border_until_a_tie_line_differs():
         )
     )
     assert {pair for pair in before if before[pair] != after[pair]} == {("A1", "A2"), ("A2", "A1")}
+
+
+def test_a_backlog_can_be_worked_off_in_turns():
+    agent = Agent(SYSTEM, SYSTEM.whole, flat([]), Options(), live=True)
+    for sample in SAMPLES:
+        agent.take_sample(sample, 0.0)
+    times = []
+    while agent.next_wakeup() is not None:
+        times.append(next(agent.advance(0.0)).time)
+    assert times == [sample.time for sample in SAMPLES]
