@@ -1,16 +1,17 @@
 """Asking whether it is this area, and not its neighbour, that is wrong.
 
 An error in a reading that the area's other readings can check has already been screened out. So when
-a neighbour is contradicted, the area can be at fault only through its critical readings. Each of
+a neighbour is at odds with it, the area can be at fault only through its critical readings. Each of
 them moves the voltages in one known direction. If the difference lies along such a direction, and no
 other neighbour vouches for the area there, that reading may be the cause. If not, the area is clear.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from state_estimators.fused.fusion import SUSPECT_SQUARE, Fusion, whiten
+from state_estimators.fused.borders import Opinion
+from state_estimators.fused.fusion import STRAINED_SQUARE, whiten
 from state_estimators.fused.modes import Modes, real_rows
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
@@ -21,16 +22,19 @@ RIVAL_SHARE = 0.8  # of what the best row explains: a row that explains as much 
 
 @dataclass(frozen=True, eq=False)
 class Conflict:
-    rows: Ints  # any of which would explain it, the best first
-    corrections: Complexes  # (rows, columns) of the voltages, if that row is the cause
+    corrections: Complexes  # (any, columns) of the voltages, one of which may be due
+    blamed: Ints  # rows, if there is a reason to think that the fault is theirs
+    freedom: Floats  # the covariance to add, so that the neighbours can correct those rows
 
 
-def find_conflict(fusion: Fusion, covariance: Floats, modes: Modes, fallible: Bools) -> Conflict | None:
-    """`covariance` is the area's own. `fallible` rows are considered even where they are not critical."""
+def find_conflict(
+    own: Opinion, opposed: list[Opinion], agreeing: list[Opinion], modes: Modes, fallible: Bools
+) -> Conflict | None:
+    """A row is blamed if it is `fallible`, that is, suspect already, or if two neighbours outvote it."""
     rows = np.flatnonzero(modes.used & ((modes.redundancy < CRITICAL_BELOW) | fallible))
-    directions = modes.readings[0::2, rows].conj().T @ modes.shapes.T
-    covariance = covariance + modes.frame_covariance
-    whitened = whiten(covariance, fusion.contradicted, real_rows(directions).view(float))
+    directions = modes.solve(np.eye(len(modes.used), dtype=complex)[rows])
+    own = replace(own, covariance=own.covariance + modes.frame_covariance)
+    whitened = whiten(own, opposed, real_rows(directions).view(float))
     if whitened is None or not len(rows):
         return None
     difference, seen = whitened[-1], whitened[:-1].reshape(len(rows), 2, -1)
@@ -38,11 +42,23 @@ def find_conflict(fusion: Fusion, covariance: Floats, modes: Modes, fallible: Bo
     size = np.linalg.solve(seen @ seen.transpose(0, 2, 1) + 1e-8 * np.eye(2), pull[..., None])[..., 0]
     explained = (size * pull).sum(axis=1) / (difference @ difference)
     corrections = directions * (size @ [1, 1j])[:, None]
-    if fusion.agreeing:
-        vouched = whiten(covariance, fusion.agreeing, corrections.view(float))
-        if vouched is not None:
-            harm = ((vouched[:-1] - vouched[-1]) ** 2).sum(axis=1) - vouched[-1] @ vouched[-1]
-            explained[harm > SUSPECT_SQUARE / 2] = 0
-    order = np.argsort(-explained)
-    order = order[explained[order] >= max(LEAST_EXPLAINED, RIVAL_SHARE * explained.max())]
-    return Conflict(rows[order], corrections[order]) if len(order) else None
+    if (vouched := whiten(own, agreeing, corrections.view(float))) is not None:
+        harm = ((vouched[:-1] - vouched[-1]) ** 2).sum(axis=1) - vouched[-1] @ vouched[-1]
+        explained[harm > STRAINED_SQUARE] = 0
+    causes = explained >= max(LEAST_EXPLAINED, RIVAL_SHARE * explained.max())
+    if not causes.any():
+        return None
+
+    blamed = causes & fallible[rows]
+    if not blamed.any() and _outvoted(own, opposed, corrections[explained.argmax()]):
+        blamed[explained.argmax()] = True
+    freedom = 10 * real_rows(corrections[blamed]).view(float)
+    return Conflict(corrections[causes], rows[blamed], freedom.T @ freedom)
+
+
+def _outvoted(own: Opinion, opposed: list[Opinion], correction: Complexes) -> bool:
+    """Whether the correction would bring at least two neighbours much closer."""
+    alone = [whiten(own, [other], correction.view(float)[None]) for other in opposed]
+    return (
+        sum(w is not None and np.square(w[1] - w[0]).sum() < 0.5 * np.square(w[1]).sum() for w in alone) > 1
+    )

@@ -2,7 +2,7 @@
 
 import cmath
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from state_estimators.fused import memory
+from state_estimators.fused.borders import Borders, Opinion
 from state_estimators.fused.conflict import Conflict, find_conflict
-from state_estimators.fused.fusion import Borders, Fusion
+from state_estimators.fused.fusion import Fusion, fuse
 from state_estimators.fused.grading import Grading, with_doubt
 from state_estimators.fused.history import History
 from state_estimators.fused.ladder import Ladder
 from state_estimators.fused.modes import Modes, real_rows
 from state_estimators.fused.motion import Motion
-from state_estimators.fused.rows import ZERO_SIGMAS, Rows
+from state_estimators.fused.rows import Rows
 from state_estimators.fused.tracker import Tracked, Tracker
 from state_estimators.fused.watch import Watch
 from state_estimators.protocol import (
@@ -29,7 +30,6 @@ from state_estimators.protocol import (
     Estimate,
     Event,
     EventKind,
-    Floats,
     Frame,
     ModelError,
     Options,
@@ -38,7 +38,7 @@ from state_estimators.protocol import (
 ABSENT_S, ABSENT_FRAMES = 0.2, 4  # a channel missing for both is no longer filled in
 KEPT_MODES = 3  # sets of rows whose modes are kept for their return
 QUIET_S = 2.0  # between two disturbances that are announced apart
-USUAL_VOLTAGE = (0.7, 1.3)  # pu
+SETTLING_S = 0.5  # after the start, in which all is new and nothing is a disturbance
 
 
 @dataclass(slots=True, eq=False)
@@ -49,8 +49,8 @@ class _Pending:
     scale: float
     arrived: Bools
     possible: Bools
-    closed: Bools
     tracked: Tracked
+    own: Opinion
     bad_data: list[BadDatum]
 
 
@@ -70,11 +70,12 @@ class Fused:
         self._history = History(rows)
         self._watch = Watch(model, rows)
         self._borders = Borders(model)
+        self._parts = np.arange(2 * len(model.buses))
         self._grading = Grading(model)
         self._absent_frames = max(round(ABSENT_S * model.rate), ABSENT_FRAMES)
         self._frame = 0
         self._last_seen = np.full(rows.count, -self._absent_frames)
-        self._last_disturbed = -round(QUIET_S * model.rate)
+        self._last_disturbed = -round((QUIET_S - SETTLING_S) * model.rate)
         self._scale, self._floor = 1.0, 0.0
         self._pending: _Pending
 
@@ -87,7 +88,7 @@ class Fused:
             arrived = possible.copy()
             arrived[: rows.channel_count] = ~np.isnan(frame.phasors)
             watch.benched |= arrived & ~possible
-        watch.inspect(sizes / scale, possible)
+        watch.inspect(sizes / scale, possible, self._closed)
         if scale != motion.scale:
             motion.rescale(scale)
         motion.predict(frame.hertz)
@@ -105,14 +106,27 @@ class Fused:
         else:
             tracked = self._tracker.coast(self._floor)
         bad_data = watch.review(tracked.offsets)
-        self._pending = _Pending(readings, scale, arrived, possible, self._closed, tracked, bad_data)
-        return self._borders.tell(tracked.voltage, tracked.covariance, motion.modes)
+        face_value = motion.modes.solve((declared - motion.modes.matrix.dot(tracked.voltage)) * present)
+        state, shift = tracked.voltage.view(float), face_value.view(float)
+        own = Opinion(self._model.name, self._parts, state, tracked.covariance, tracked.onset, shift)
+        self._pending = _Pending(readings, scale, arrived, possible, tracked, own, bad_data)
+        return self._borders.tell(own, motion.modes)
 
     def estimate(self, heard: Mapping[str, Boundary]) -> Estimate:
         pending, modes, channels = self._pending, self._motion.modes, slice(self._rows.channel_count)
-        tracked = pending.tracked
-        covariance = tracked.covariance + modes.hidden_covariance if modes.hidden.size else tracked.covariance
-        fusion = self._borders.fuse(tracked.voltage, covariance, modes, heard)
+        tracked, own = pending.tracked, pending.own
+        others, set_aside = self._borders.read(heard)
+        if modes.hidden.size:
+            own.covariance = own.covariance + modes.hidden_covariance
+        if onset := max([own.onset, *[other.onset for other in others]]):
+            for opinion in (own, *others):
+                opinion.catch_up(onset, modes.frame_covariance * pending.scale**2)
+        fusion, conflict = fuse(own, others, modes), None
+        if min(fusion.weights, default=1) < 1:
+            fusion, conflict = self._settle(fusion, own, others)
+        used = [other.area for other, weight in zip(others, fusion.weights, strict=True) if weight]
+        set_aside += [other.area for other in others if other.area not in used]
+
         events = self._hear_benched(fusion)
         disturbed = tracked.event >= 1 and self._frame - self._last_disturbed > QUIET_S * self._model.rate
         if tracked.event >= 1:
@@ -123,12 +137,11 @@ class Fused:
         believed = pending.possible & modes.used
         if tracked.doubted is not None:
             believed &= ~tracked.doubted
-        agreeing = [report.neighbour for report in fusion.agreeing]
-        blocks = self._grading.covariances(fusion.covariance, modes, float(disturbed))
-        quality = self._grading.quality(believed[channels], modes.used[channels], pending.closed, agreeing)
-        if fusion.contradicted and (conflict := self._examine(fusion, covariance)):
+        blocks = self._grading.covariances(fusion, tracked.voltage, modes, onset)
+        quality = self._grading.quality(believed[channels], modes.used[channels], self._closed, used)
+        if conflict is not None:
             blocks, quality = with_doubt(blocks, quality, conflict.corrections)
-        if modes.hidden.size and agreeing:
+        if modes.hidden.size and used:
             self._hold_hidden(fusion.voltage)
         return Estimate(
             voltage=fusion.voltage,
@@ -137,7 +150,7 @@ class Fused:
             events=tuple(events),
             bad_data=tuple(pending.bad_data),
             found_open=self._watch.found_open(),
-            set_aside=(*fusion.malformed, *[report.neighbour for report in fusion.contradicted]),
+            set_aside=tuple(set_aside),
         )
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
@@ -154,15 +167,15 @@ class Fused:
             raise memory.unfit("modes")
         ladder = self._motion.fresh_ladder(modes)
         memory.load(self._remembered(ladder), arrays)
-        self._motion.modes, self._motion.ladder = modes, ladder
+        self._motion.modes, self._motion.ladder, self._motion.fresh = modes, ladder, np.zeros(modes.size + 1)
 
     def _remembered(self, ladder: Ladder) -> memory.Remembered:
         own = ("_used", "_closed", "_frame", "_last_seen", "_last_disturbed", "_scale", "_floor")
         return {
             "area": (self, own),
-            "ladder": (ladder, ("state", "weight", "unrest", "jitter")),
+            "ladder": (ladder, ("state", "weight", "unrest", "jitter", "jitter_trend")),
             "motion": (self._motion, ("scale", "hidden", "reported", "has_reported", "led")),
-            "tracker": (self._tracker, ("last_offsets", "recent_event", "blind_frames")),
+            "tracker": (self._tracker, ("last_offsets", "last_doubts", "recent_event", "blind_frames")),
             "history": (self._history, ("readings", "residuals", "frames")),
             "watch": (self._watch, tuple(name for name in vars(self._watch) if not name.startswith("_"))),
             "grading": (self._grading, ("variance",)),
@@ -191,7 +204,13 @@ class Fused:
         residuals = pending.readings[rows] - matrix.dot(fusion.voltage)
         parts = real_rows(matrix.conj()).view(float)
         variances = (
-            np.maximum((parts.dot(fusion.covariance) * parts).reshape(len(rows), -1).sum(axis=1) / 2, 0)
+            np.maximum(
+                (parts.dot(fusion.covariance + modes.frame_covariance * pending.scale**2) * parts)
+                .reshape(len(rows), -1)
+                .sum(axis=1)
+                / 2,
+                0,
+            )
             if len(rows)
             else np.empty(0)
         )
@@ -203,19 +222,19 @@ class Fused:
                 pending.bad_data.append(BadDatum(row, "rejected", abs(residual)))
         return events
 
-    def _examine(self, fusion: Fusion, covariance: Floats) -> Conflict | None:
-        """Look for the cause of a contradiction among the area's own rows, and bench a likely one."""
-        rows, pending = self._rows, self._pending
-        sizes = np.abs(pending.readings)
-        volts = sizes * rows.sigma * pending.scale
-        unusual = rows.is_voltage & ((volts < USUAL_VOLTAGE[0]) | (volts > USUAL_VOLTAGE[1]))
-        fallible = (unusual | ((sizes < ZERO_SIGMAS) & ~rows.is_voltage)) & pending.possible
-        conflict = find_conflict(fusion, covariance, self._motion.modes, fallible)
-        if conflict is not None:
-            likely = conflict.rows[fallible[conflict.rows]]
-            outvoted = len(fusion.contradicted) > 1
-            self._watch.benched[conflict.rows[:1] if outvoted and not len(likely) else likely] = True
-        return conflict
+    def _settle(self, fusion: Fusion, own: Opinion, others: list[Opinion]) -> tuple[Fusion, Conflict | None]:
+        """Look for the cause of a disagreement among the area's own rows. Return what stays in doubt."""
+        pending, modes, watch = self._pending, self._motion.modes, self._watch
+        weighed = list(zip(others, fusion.weights, strict=True))
+        opposed, agreeing = [o for o, w in weighed if w < 1], [o for o, w in weighed if w == 1]
+        fallible = watch.fallible(pending.scale) & pending.possible
+        conflict = find_conflict(own, opposed, agreeing, modes, fallible)
+        contradicted = min(fusion.weights) == 0
+        if conflict is None or not len(conflict.blamed):
+            return fusion, conflict if contradicted else None
+        if contradicted:
+            watch.benched[conflict.blamed] = True
+        return fuse(replace(own, covariance=own.covariance + conflict.freedom), others, modes), None
 
     def _hold_hidden(self, fused: Complexes) -> None:
         """Keep what the neighbours show of the hidden buses, against the day that they fall silent."""

@@ -9,8 +9,9 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
+from state_estimators.fused.fusion import Fusion
 from state_estimators.fused.modes import Modes
-from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Quality
+from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints, Quality
 from state_estimators.quality import Grader
 
 VAGUE_PU = 0.05  # a bus known no better than this is unobservable
@@ -27,14 +28,14 @@ class Grading:
         self._channel_branch = model.channel_branch
         self._grader = Grader(model)
         columns = len(model.buses)
-        first = 2 * np.arange(columns) * (2 * columns + 1)
-        self._blocks = first[:, None, None] + [[0, 1], [2 * columns, 2 * columns + 1]]
+        first: Ints = 2 * np.arange(columns) * (2 * columns + 1)
+        self._blocks = first[:, None, None] + np.array([[0, 1], [2 * columns, 2 * columns + 1]])
         self.variance = np.full(columns, 2.0)  # as last reported, of both parts together
         self._vague = np.zeros(columns, bool)
 
-    def covariances(self, covariance: Floats, modes: Modes, event: float) -> Floats:
-        """(columns, 2, 2), from the covariance of all parts."""
-        blocks = covariance.take(self._blocks)
+    def covariances(self, fusion: Fusion, local: Complexes, modes: Modes, onset: float) -> Floats:
+        """(columns, 2, 2). `local` are the voltages before the fusion."""
+        blocks = fusion.covariance.take(self._blocks)
         variance = blocks[:, 0, 0] + blocks[:, 1, 1]
         self._vague = variance > 2 * VAGUE_PU**2
         if np.count_nonzero(self._vague):
@@ -42,7 +43,8 @@ class Grading:
             # A hidden bus with no measured one beside it can also turn away with the frequency.
             drift = HIDDEN_DRIFT + BLIND_DRIFT * np.minimum(variance[hidden] / 2, 1) ** 2
             deviation = np.maximum(np.sqrt(self.variance[hidden] / 2), HIDDEN_LEAST_PU)
-            deviation += drift * self._period_s + event * HIDDEN_EVENT_PU
+            deviation += drift * self._period_s + onset * HIDDEN_EVENT_PU
+            deviation += np.abs(fusion.voltage - local)[hidden]
             variance[hidden] = 2 * np.minimum(deviation, 1) ** 2
             blocks[hidden] = variance[hidden, None, None] / 2 * np.eye(2)
         self.variance = variance

@@ -31,7 +31,9 @@ PAIRS = ((0, 2), (0, 1), (0, 0), (1, 1), (2, 2), (1, 2))
 
 WORST_MISFIT = 24.0  # −2 log likelihood: the most that one coordinate's frame tells the others
 JITTER_SHARE, JITTER_SWAY = 0.3, 2.0  # the share of all their misfits that counts for jitter, and its limit
-JITTER_PACE = 0.2  # of the fit of log q, in a frame
+JITTER_PACE = 0.07  # of the fit of log q, in a frame
+# Neighbours each apply q to the buses that they share, so it is fitted high, to innovations of this size.
+JITTER_AIM = 0.8
 JITTER_RANGE = (1e-14, 1e-2)  # pu² a frame, over the noise's variance
 
 
@@ -66,7 +68,7 @@ class Ladder:
         self._spare = np.empty_like(self.state)
         self.weight = spread(modes.prior, angle.prior)
         self.unrest = np.zeros(len(strength))  # the recent mean square of the jump rung's innovations
-        self.jitter = 1e-7
+        self.jitter, self.jitter_trend = 3e-7, 0.0
 
     def predict(self) -> None:
         old, state = self.state, self._spare
@@ -117,9 +119,12 @@ class Ladder:
 
     def _fit_jitter(self, square: Floats, gain: Floats) -> None:
         """Move q towards where the innovations are as large as it predicts."""
-        excess = gain.dot(np.minimum(square, 9) - 1) / (gain.dot(gain) + 2)
+        excess = float(gain.dot(np.minimum(square, 9) - JITTER_AIM) / (gain.dot(gain) + 2))
+        # Slow, to average the noise of the fit, unless it keeps pulling one way.
+        self.jitter_trend += 0.25 * (excess - self.jitter_trend)
+        step = JITTER_PACE * excess + min(0.5 * self.jitter_trend**3, 2)
         least, most = JITTER_RANGE
-        self.jitter = min(max(self.jitter * math.exp(min(JITTER_PACE * excess, 2)), least), most)
+        self.jitter = min(max(self.jitter * math.exp(step), least), most)
 
     def _reweigh(self, misfit: Floats) -> None:
         """`misfit` is −2 log likelihood."""

@@ -72,6 +72,14 @@ class Modes:
         # (size + 1, columns): what each mode adds to each voltage without turning the area, then the turn.
         self.voltages: Complexes = np.r_[voltages - np.outer(self.turning, turned), turned[None]]
 
+    def solve(self, readings: Complexes) -> Complexes:
+        """The least-squares voltages of each row of readings."""
+        return readings.dot(self._inverse)
+
+    @cached_property
+    def _inverse(self) -> Complexes:
+        return self.readings[0::2].conj().T @ self.shapes.T
+
     @cached_property
     def frame_covariance(self) -> Floats:
         """Of the voltages from one frame alone, with the declared noise, but for the hidden directions."""
@@ -81,4 +89,4 @@ class Modes:
     @cached_property
     def criticality(self) -> Floats:
         """For each part of each row: 1 if no other row checks it, and soon 0 as others do."""
-        return ((1 - self.redundancy) ** 16).repeat(2)
+        return ((1 - self.redundancy) ** 8).repeat(2)

@@ -28,6 +28,7 @@ from state_estimators.fused.screening import LARGEST_VARIANCE
 from state_estimators.protocol import AreaModel, Complexes, Floats
 
 CREDIBLE_HZ = 5.0  # from nominal
+REVEALED = 100.0  # times a hidden direction's variance, so that no first reading of it is a surprise
 LED_MEMORY_S = 0.3  # over which an area with no readings learns its rate from its neighbours
 
 
@@ -40,6 +41,7 @@ class Motion:
         self.modes, self.ladder = modes, self.fresh_ladder(modes)
         self.scale = 1.0
         self.hidden = np.ones(len(model.buses), complex)  # what the hidden directions add to the voltages
+        self.fresh = np.zeros(modes.size + 1)  # how far each coordinate has yet to be read for the first time
         self.reported = 0.0  # the last reported frequency, in radians a frame
         self.has_reported = False
         self.led = 0.0  # radians a frame that the neighbours have shown beyond the ladder's own rate
@@ -90,7 +92,7 @@ class Motion:
         carry[ANGLE, ANGLE] = old.angle_unit / new.angle_unit
         square = carry * carry
         revealed = (np.abs(old.hidden_factor.view(complex) @ analysis) ** 2).sum(axis=0).repeat(2) / 2
-        revealed = np.minimum(revealed / self.scale**2, LARGEST_VARIANCE)
+        revealed = np.minimum(REVEALED * revealed / self.scale**2, LARGEST_VARIANCE)
         revealed = np.r_[revealed, new.turning**2 @ revealed]
         fresh = revealed / (revealed + 1)
 
@@ -104,7 +106,7 @@ class Motion:
         ladder.unrest, ladder.jitter = before.unrest @ square, before.jitter
         voltage *= cmath.exp(-1j * shift)
         self.hidden = voltage - new.shapes @ (new.analysis @ voltage)
-        self.modes, self.ladder, self.led = new, ladder, 0.0
+        self.modes, self.ladder, self.fresh, self.led = new, ladder, fresh, 0.0
         self._turn(shift)
 
     def hold(self, change: Complexes) -> None:

@@ -49,6 +49,15 @@ class Rows:
         np.add.at(laplacian, (ends[:, :, None], ends[:, None, :]), [[1.0, -1.0], [-1.0, 1.0]])
         return laplacian
 
+    def is_meshed(self, branch: int, closed: Bools) -> bool:
+        """Whether another path may join the branch's ends. The neighbours count as one bus."""
+        ends = np.minimum(self._model.branch_ends, self._model.own_count)
+        others = ends[closed & (np.arange(len(ends)) != branch)]
+        reached = np.arange(self._model.own_count + 1) == ends[branch, 0]
+        while (frontier := reached[others[:, 0]] != reached[others[:, 1]]).any():
+            reached[others[frontier]] = True
+        return bool(reached[ends[branch, 1]])
+
     def read(self, phasors: Complexes) -> tuple[Complexes, Floats, Bools]:
         """The readings in deviations, their sizes, and which of them are possible. The others read zero."""
         readings = np.zeros(self.count, complex)

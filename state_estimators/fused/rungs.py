@@ -15,7 +15,7 @@ RAMPS_S = (1.0, 0.3)
 # The range of electromechanical oscillations: frequency in Hz, and memory.
 SWINGS = ((0.3, 0.5), (0.5, 0.5), (0.8, 0.4), (1.2, 0.25), (0.5, 0.15), (1.0, 0.06))
 SWING_DECAY_S = 10.0
-CHANGE_S = 10.0  # the mean time between changes in how a coordinate moves
+CHANGE_S = 5.0  # the mean time between changes in how a coordinate moves
 STILL_PRIOR = 10.0  # against 1 for each other guess
 LEAST_JUMP = 30.0  # in noise variances
 UNKNOWN_RATE = 1e4  # the variance of the angle's rate at first, likewise

@@ -27,6 +27,7 @@ from state_estimators.protocol import Bools, Complexes, Floats, Ints
 THRESHOLD = 2.5  # studentised residual at which a reading starts to lose weight
 ROUNDS, ROUGH_ROUNDS = 1, 8
 ROUGH_SQUARE = 900.0  # a surprise or an uncertainty, in variances, that calls for more rounds
+ORDINARY_SQUARE = 6.0  # of a phasor: one in twenty is beyond this
 DISTRUST = 1e4  # a variance that leaves a reading no say
 LARGEST_VARIANCE = 1e11
 
@@ -37,6 +38,7 @@ class Prediction:
     response: Floats  # (modes, parts) Aᵀ, with orthonormal rows
     variance: Floats  # (modes,) the diagonal of P
     turning: Floats  # (modes,) P also holds the outer product of this: the doubt about the area's angle
+    redundancy: Floats  # (rows,)
 
 
 @dataclass(slots=True, eq=False)
@@ -45,6 +47,7 @@ class Screened:
     suspects: Ints
     uncertainty: Floats  # (suspects, suspects) F, with FᵀF the covariance of their offsets
     event: float  # the belief, from 0 to 1, that the grid has changed
+    rough: bool  # the prediction was of little help
 
 
 class Screen:
@@ -53,24 +56,32 @@ class Screen:
         self._surprise = SurpriseTest(rows.count)
 
     def __call__(
-        self, prediction: Prediction, readings: Complexes, missing: Bools | None, last_offsets: Floats
+        self,
+        prediction: Prediction,
+        readings: Complexes,
+        missing: Bools | None,
+        last_offsets: Floats,
+        last_doubts: Floats,
     ) -> Screened:
-        """`missing` are the parts to fill in."""
+        """`missing` are the parts to fill in. `last_doubts` are jumps seen twice that no reading refutes."""
         innovation, response, variance = prediction.innovation, prediction.response, prediction.variance
         response_square = np.square(response)
         total = variance.dot(response_square) + np.square(prediction.turning.dot(response)) + 1
         raw_square = np.square(innovation)
         square = raw_square / total
-        repeated = np.minimum(innovation * last_offsets, np.square(last_offsets))
-        repeated = np.maximum(repeated[0::2] + repeated[1::2], 0)
-        event = self._surprise.belief(square[0::2] + square[1::2], repeated)
+        event = self._event(prediction, square, last_offsets)
+        lone = 0.0
+        if np.count_nonzero(last_doubts):
+            # Seen a third time, such a jump is believed, however alone it is.
+            lone = float(np.minimum(innovation * np.sign(last_doubts) - 1, np.abs(last_doubts)).max())
+            event = max(event, min(lone - 1, 1.0))
         extra = raw_square / THRESHOLD**2 - total
 
         widest = float(total[total.argmax()])
         rough = event > 0 or max(widest, square[square.argmax()]) > ROUGH_SQUARE
         if rough:
             # By the second largest surprise, so that one wild reading cannot make room for itself.
-            size = np.sort(raw_square[0::2] + raw_square[1::2])[-2:][0]
+            size = np.sort(raw_square[0::2] + raw_square[1::2])[-2:][0] + 4 * lone * lone
             variance = variance + event * event * min(size, LARGEST_VARIANCE)
             # The two ends of an open line agree with each other, so neither is believed at first.
             reads_zero = np.clip(ZERO_SIGMAS + 1 - np.abs(readings), 0, 1) * self._may_read_zero
@@ -88,7 +99,19 @@ class Screen:
         precision = 1 - gain.dot(response_square) - last * last
         residual = innovation - factor.dot(innovation).dot(factor)
         rounds = ROUGH_ROUNDS if rough else ROUNDS
-        return Screened(*_reweigh(factor, residual, precision, extra, least, rounds), event)
+        return Screened(*_reweigh(factor, residual, precision, extra, least, rounds), event, bool(rough))
+
+    def _event(self, prediction: Prediction, square: Floats, last_offsets: Floats) -> float:
+        phasor_square = square[0::2] + square[1::2]
+        if np.count_nonzero(phasor_square > ORDINARY_SQUARE) < 2:
+            return 0.0
+        innovation, response, redundancy = prediction.innovation, prediction.response, prediction.redundancy
+        repeated = np.minimum(innovation * last_offsets, np.square(last_offsets))
+        # A lone outlier leaves its redundancy times itself in the static residual. A real change leaves none.
+        residual = np.abs((innovation - response.dot(innovation).dot(response)).view(complex))
+        confirmed = redundancy * phasor_square - 8 * np.square(residual) / (redundancy + 1e-9)
+        repeated = np.maximum(repeated[0::2] + repeated[1::2], 0)
+        return self._surprise.belief(phasor_square, repeated, np.maximum(confirmed, 0))
 
 
 def _reweigh(

@@ -2,7 +2,7 @@
 
 Outliers strike readings one by one, so many at once are a coincidence whose chance is known. The test
 looks for the least likely coincidence: the k most surprising phasors, for any k from 2. Surprises that
-are huge, or that repeat the last frame's, are rarer as outliers and so count for more.
+are huge, that repeat the last frame's, or that other readings confirm, are rarer and count for more.
 """
 
 import math
@@ -14,6 +14,7 @@ from state_estimators.protocol import Floats
 OUTLIER_SHARE = 0.06  # of phasors
 OUTLIER_SQUARE = 50.0  # squared deviations up to which outliers are common
 REPEAT_WEIGHT = 30.0
+CONFIRMED_WEIGHT = 100.0
 SUSPECTED, SURE = 7.0, 10.0  # −log of the coincidence's chance
 
 
@@ -22,12 +23,12 @@ class SurpriseTest:
         self._count = np.arange(2.0, rows + 1)
         self._log_ways = np.array([math.log(math.comb(rows, k)) for k in range(2, rows + 1)])
 
-    def belief(self, square: Floats, repeated: Floats) -> float:
-        """From 0 to 1, given each phasor's squared surprise and the square of the part that repeats."""
+    def belief(self, square: Floats, repeated: Floats, confirmed: Floats) -> float:
+        """From 0 to 1, given each phasor's squared surprise, and how much of it is repeated and confirmed."""
         if len(square) < 2:
             return 0.0
         chance = np.exp(-0.5 * np.minimum(square, 100))
-        rarity = np.maximum(square, OUTLIER_SQUARE) + REPEAT_WEIGHT * repeated
+        rarity = np.maximum(square, OUTLIER_SQUARE) + REPEAT_WEIGHT * repeated + CONFIRMED_WEIGHT * confirmed
         chance += OUTLIER_SHARE * OUTLIER_SQUARE / rarity
         chance.sort()
         coincidence = self._log_ways + self._count * np.log(chance[1:])

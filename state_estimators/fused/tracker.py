@@ -13,10 +13,13 @@ import numpy as np
 from state_estimators.fused.ladder import ANGLE, LEVEL_VARIANCE
 from state_estimators.fused.motion import Motion
 from state_estimators.fused.rows import Rows
-from state_estimators.fused.screening import THRESHOLD, Prediction, Screen, Screened
+from state_estimators.fused.screening import THRESHOLD, Prediction, Screen
 from state_estimators.protocol import Bools, Complexes, Floats
 
 COMMON_OUTLIER_SIGMAS = 15.0
+LIKELY_REAL = 0.7  # the chance that a modest jump, seen twice and refuted by nothing, is the grid's
+COINCIDENCE_SIGMAS = 4.0
+UNSCREENED = 3.0  # what outliers add to the variance of a first reading, which no prediction can check
 EVENT_MEMORY_S = 0.3
 # How fast a grid that nobody watches may leave its predicted course: radians a second, and pu a second.
 UNSEEN_TURN, UNSEEN_DRIFT = 0.02, 0.005
@@ -31,6 +34,7 @@ class Tracked:
     residuals: Complexes  # (rows,) of the static fit, in deviations
     doubted: Bools | None = None  # (rows,) overruled by the prediction alone, and perhaps wrongly
     event: float = 0.0  # the belief, from 0 to 1, that the grid has just changed
+    onset: float = 0.0  # the part of that which is new in this frame
 
 
 class Tracker:
@@ -38,6 +42,7 @@ class Tracker:
         self._motion, self._row_count, self._rate = motion, rows.count, rate
         self._screen = Screen(rows)
         self.last_offsets = np.zeros(2 * rows.count)
+        self.last_doubts = np.zeros(2 * rows.count)
         self.recent_event = 0.0
         self.blind_frames = 0
 
@@ -49,6 +54,7 @@ class Tracker:
         variance = motion.ladder.variance() + floor
         variance[:ANGLE] += (UNSEEN_DRIFT * seconds / motion.scale * modes.strength[:ANGLE]) ** 2
         variance[ANGLE] += (UNSEEN_TURN * seconds / motion.angle_unit) ** 2
+        self.last_offsets, self.last_doubts = np.zeros((2, 2 * self._row_count))
         nothing = np.zeros(self._row_count, complex)
         return Tracked(*self._conclude(motion.ladder.level(), variance, None), nothing, nothing)
 
@@ -66,8 +72,8 @@ class Tracker:
             innovation *= present.repeat(2)
             missing = (modes.used & ~present).repeat(2)
         turning = (level.view(complex) * (1j * unit * math.sqrt(variance[ANGLE]))).view(float)
-        prediction = Prediction(innovation, response, variance[:ANGLE], turning)
-        screened = self._screen(prediction, readings, missing, self.last_offsets)
+        prediction = Prediction(innovation, response, variance[:ANGLE], turning, modes.redundancy)
+        screened = self._screen(prediction, readings, missing, self.last_offsets, self.last_doubts)
 
         cleaned = innovation - screened.offsets
         step = response.dot(cleaned)
@@ -75,15 +81,46 @@ class Tracker:
         residuals = (cleaned - step.dot(response)).view(complex) + modes.redundancy * offsets.view(complex)
         measured = self._measure(predicted, step, float(variance[ANGLE]))
         # A change restarts the averages once. If it goes on, the rungs must be left to learn its pace.
-        if screened.event > self.recent_event:
-            restart = screened.event - self.recent_event
-            ladder.state[LEVEL_VARIANCE] += restart * ((measured - predicted) ** 2 + 1)
+        onset = max(screened.event - self.recent_event, 0.0)
+        if onset:
+            ladder.state[LEVEL_VARIANCE] += onset * ((measured - predicted) ** 2 + 1)
         self.recent_event = max(screened.event, self.recent_event - 1 / (EVENT_MEMORY_S * self._rate))
 
         level, variance, gain = ladder.update(measured) if modes.anchored else self._update_modes(measured)
-        errors, doubted = self._offset_errors(screened, offsets, response, gain)
+        errors, doubted = None, None
+        before, self.last_offsets, self.last_doubts = self.last_offsets, offsets, np.zeros(len(offsets))
+        if len(suspects := screened.suspects):
+            effect = self._effect(response.take(suspects, axis=1))
+            errors = screened.uncertainty.dot(effect) * gain
+            if screened.rough:
+                ladder.state[LEVEL_VARIANCE] += np.add.reduce(errors * errors)
+            if (doubts := _doubts(offsets[suspects], before[suspects])) is not None:
+                repeated, doubt = doubts * modes.criticality[suspects]
+                self.last_doubts[suspects] = repeated
+                level = level + LIKELY_REAL * repeated.dot(effect)
+                errors = np.concatenate([errors, effect * doubt[:, None]])
+                doubted = np.zeros(len(readings), bool)
+                doubted[suspects[doubt > THRESHOLD] // 2] = True
+        if onset:
+            # Outliers do sometimes coincide. Leave the neighbours, and the next frame, room to say so.
+            room = (
+                self._effect(response)
+                * (onset * np.minimum(0.3 * np.abs(cleaned), COINCIDENCE_SIGMAS))[:, None]
+            )
+            ladder.state[LEVEL_VARIANCE] += np.add.reduce(room * room)
+            errors = room if errors is None else np.concatenate([errors, room])
+        if screened.rough:
+            ladder.state[LEVEL_VARIANCE] += UNSCREENED * motion.fresh
+            variance = variance + UNSCREENED * motion.fresh
+            motion.fresh = np.zeros(len(level))
         concluded = self._conclude(level, variance + floor, errors)
-        return Tracked(*concluded, offsets.view(complex), residuals, doubted, screened.event)
+        return Tracked(*concluded, offsets.view(complex), residuals, doubted, screened.event, onset)
+
+    def _effect(self, response: Floats) -> Floats:
+        """How each of these readings, taken at face value, moves the coordinates."""
+        effect = np.empty((response.shape[1], len(response) + 1))
+        effect[:, :ANGLE], effect[:, ANGLE] = response.T, self._motion.modes.turning.dot(response)
+        return effect
 
     def _measure(self, predicted: Floats, step: Floats, angle_variance: float) -> Floats:
         """The frame's static solution as the ladder's coordinates."""
@@ -120,31 +157,16 @@ class Tracker:
             factor = np.concatenate([factor, errors.dot(voltages)])
         return voltage, factor.T.dot(factor), turn
 
-    def _offset_errors(
-        self, screened: Screened, offsets: Floats, response: Floats, gain: Floats
-    ) -> tuple[Floats | None, Bools | None]:
-        """Errors of the coordinates, one to a row, that come of readings filled in or wrongly overruled."""
-        modes, suspects = self._motion.modes, screened.suspects
-        before, self.last_offsets = self.last_offsets[suspects], offsets
-        if not len(suspects):
-            return None, None
-        effect = np.empty((len(suspects), modes.size + 1))
-        effect[:, :ANGLE] = columns = response.take(suspects, axis=1).T
-        effect[:, ANGLE] = columns.dot(modes.turning)
-        errors = screened.uncertainty.dot(effect) * gain
 
-        # An outlier seldom repeats and is seldom huge. Such a reading may be right if no other refutes it.
-        doubts = [
-            max(
-                min(abs(now), max(math.copysign(last, last * now), 3 * (abs(now) - COMMON_OUTLIER_SIGMAS)))
-                - 1,
-                0,
-            )
-            for now, last in zip(offsets[suspects].tolist(), before.tolist(), strict=True)
-        ]
-        if not any(doubts):
-            return errors, None
-        doubt = modes.criticality[suspects] * doubts
-        doubted = np.zeros(self._row_count, bool)
-        doubted[suspects[doubt > THRESHOLD] // 2] = True
-        return np.concatenate([errors, effect * doubt[:, None]]), doubted
+def _doubts(offsets: Floats, before: Floats) -> Floats | None:
+    """An outlier seldom repeats and is seldom huge, so a reading that does either may be right.
+
+    For each offset: the part that repeats and is modest, with its sign, and the size of all that is in doubt.
+    """
+    doubts = []
+    for now, last in zip(offsets.tolist(), before.tolist(), strict=True):
+        size = abs(now)
+        repeated = max(min(size, math.copysign(last, last * now)) - 1, 0)
+        huge = min(max(size / COMMON_OUTLIER_SIGMAS - 1, 0), 1)
+        doubts.append((math.copysign(repeated * (1 - huge), now), max(repeated, huge * size)))
+    return np.array(doubts).T if any(doubt for _, doubt in doubts) else None

@@ -8,7 +8,7 @@ If it keeps disagreeing, the fault is announced, and the row stays out until it 
 
 import numpy as np
 
-from state_estimators.fused.history import Findings
+from state_estimators.fused.history import BIAS_SIGMAS, Findings
 from state_estimators.fused.rows import ZERO_SIGMAS, Rows
 from state_estimators.protocol import AreaModel, BadDatum, Bools, Complexes, Event, EventKind, Floats, Ints
 
@@ -17,6 +17,8 @@ STREAK = 3  # frames of like rejections that bench a row
 COLLAPSE_SIGMAS = 15.0  # a current that falls from this to zero is benched at once
 CONFIRM_FRAMES = 4  # on the bench before an announcement
 AGREES_SIGMAS, FIRST_AGREES_SIGMAS = 1.3, 3.0  # of the smoothed residual; of the first one
+USUAL_VOLTAGE = (0.7, 1.3)  # pu
+JUMP_FRAMES = 10  # for which a row that jumped on its own stays suspect
 UNCHECKED_SIGMAS = 10.0  # an announced row must come this close, however vague the estimate is
 
 
@@ -28,35 +30,55 @@ class Watch:
         self.benched = np.zeros(rows.count, bool)
         self.announced = np.zeros(rows.count, bool)
         self.frozen = np.zeros(rows.count, bool)
+        self.collapsed = np.zeros(rows.count, bool)
         self.open = np.zeros(len(model.branch_names), bool)
         self.streak = np.zeros(rows.count, np.int64)
         self.hearings = np.zeros(rows.count, np.int64)
+        self.frames = 0
+        self.last_jump = np.full(rows.count, -JUMP_FRAMES)
         self.misfit = np.zeros(rows.count, complex)
         self.last_offsets = np.zeros(rows.count, complex)
         self.sizes = np.zeros(rows.count)
+        self.earlier_sizes = np.zeros(rows.count)
 
-    def inspect(self, sizes: Floats, possible: Bools) -> None:
+    def inspect(self, sizes: Floats, possible: Bools, closed: Bools) -> None:
         """Before the filter sees a frame: bench the readings that collapse to zero."""
-        zero = sizes < ZERO_SIGMAS
-        if np.count_nonzero(zero):
-            self.benched |= zero & possible & (self.sizes > COLLAPSE_SIGMAS)
-        self.sizes = sizes
+        rows = self._rows
+        for row in (self.sizes - sizes > COLLAPSE_SIGMAS).nonzero()[0].tolist():
+            was = self.sizes[row]
+            sudden = was > 4 * abs(was - self.earlier_sizes[row])
+            # The flow into a spur stops whenever its load or generator trips. That of a loop does not.
+            if sudden and possible[row] and sizes[row] < ZERO_SIGMAS:
+                self.collapsed[row] = rows.branch[row] < 0 or rows.is_meshed(rows.branch[row], closed)
+                self.benched[row] |= self.collapsed[row]
+        self.sizes, self.earlier_sizes = sizes, self.sizes
 
     def review(self, offsets: Complexes) -> list[BadDatum]:
         """After the filter: list what it rejected, and bench the rows that it rejects again and again."""
         before, self.last_offsets = self.last_offsets, offsets
         streak, self.streak = self.streak, np.zeros(len(offsets), np.int64)
+        self.frames += 1
         rejected = []
         for row in (np.abs(offsets) > REJECTED_SIGMAS).nonzero()[0].tolist():
             offset = complex(offsets[row])
             alike = streak[row] and (offset * before[row].conjugate()).real > 0
             self.streak[row] = length = streak[row] + 1 if alike else 1
+            if length > 1:
+                self.last_jump[row] = self.frames
             if length >= STREAK:
                 self.benched[row] = True
             if row < self._rows.channel_count:
                 part = "both" if offset.real and offset.imag else "real" if offset.real else "imag"
                 rejected.append(BadDatum(row, "downweighted", abs(offset), part))
         return rejected
+
+    def fallible(self, scale: float) -> Bools:
+        """The rows to doubt first in a conflict: zeros, unusual voltages, and those lately rejected twice."""
+        rows = self._rows
+        volts = self.sizes * rows.sigma * scale
+        unusual = (volts < USUAL_VOLTAGE[0]) | (volts > USUAL_VOLTAGE[1])
+        jumped = self.frames - self.last_jump < JUMP_FRAMES
+        return np.where(rows.is_voltage, unusual, self.sizes < ZERO_SIGMAS) | jumped
 
     def heed(self, findings: Findings) -> None:
         self.frozen = findings.frozen
@@ -68,7 +90,9 @@ class Watch:
         self, rows: Ints, residuals: Complexes, variances: Floats, possible: Bools, scale: float
     ) -> list[Event]:
         """Hear benched rows. `variances` are those of the estimate of each."""
-        variances = np.where(self.announced[rows], np.minimum(variances, UNCHECKED_SIGMAS**2), variances)
+        self.collapsed[rows] &= self.sizes[rows] < 3 * ZERO_SIGMAS
+        condemned = self.announced[rows] | self.collapsed[rows]
+        variances = np.where(condemned, np.minimum(variances, UNCHECKED_SIGMAS**2), variances)
         misfit = residuals / np.sqrt(1 + variances)
         misfit = np.where(possible[rows], misfit / np.maximum(np.abs(misfit) / 5, 1), 5)
         self.hearings[rows] += 1
@@ -77,7 +101,8 @@ class Watch:
         limit = np.maximum(FIRST_AGREES_SIGMAS / hearings, AGREES_SIGMAS)
         cleared = (np.abs(self.misfit[rows]) < limit) & ~self.frozen[rows]
         events = [event for row in rows[cleared].tolist() for event in self._clear(row)]
-        due = ~cleared & (hearings >= CONFIRM_FRAMES) & ~self.announced[rows]
+        wrong = (np.abs(self.misfit[rows]) > BIAS_SIGMAS) | self.frozen[rows]
+        due = wrong & ~cleared & (hearings >= CONFIRM_FRAMES) & ~self.announced[rows]
         for row, residual in zip(rows[due].tolist(), residuals[due], strict=True):
             events += self._announce(row, abs(residual) * scale * self._rows.sigma[row], possible)
         return events
@@ -91,14 +116,14 @@ class Watch:
 
     def _clear(self, row: int) -> list[Event]:
         announced, branch = self.announced[row], self._rows.branch[row]
-        self.benched[row] = self.announced[row] = False
+        self.benched[row] = self.announced[row] = self.collapsed[row] = False
         self.hearings[row] = 0
         if not announced:
             return []
         if branch < 0 or not self.open[branch]:
             return [Event(EventKind.CHANNEL_RECOVERED, self._rows.names[row])]
         ends = self._rows.branch == branch
-        self.open[branch] = self.benched[ends] = self.announced[ends] = False
+        self.open[branch] = self.benched[ends] = self.announced[ends] = self.collapsed[ends] = False
         self.hearings[ends] = 0
         return [Event(EventKind.LINE_RECLOSED, self._model.branch_names[branch])]
 
