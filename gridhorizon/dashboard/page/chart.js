@@ -73,6 +73,15 @@ function traces(minute, x, theme) {
   });
 }
 
+/** Holds every value, and the band's usual width: one doubtful frame must not flatten the curve. */
+function range(minute, name, std) {
+  const sorted = (...lists) => Float64Array.from(lists.flat().filter((value) => value !== null)).sort();
+  const [values, deviations] = [sorted(minute[name], minute[`true_${name}`] ?? []), sorted(minute[std])];
+  if (!deviations.length) return { autorange: true };
+  const room = 2.5 * deviations[Math.floor(0.9 * deviations.length)] + 0.03 * (values.at(-1) - values[0]);
+  return { range: [values[0] - (room || 1), values.at(-1) + (room || 1)] };
+}
+
 function layout(holder, minute, x, theme) {
   const axis = { gridcolor: theme.edge, zeroline: false, fixedrange: true, ticklabelstandoff: 4 };
   const first = x[minute.vm_pu.findIndex((value) => value !== null)] ?? -60;
@@ -102,8 +111,20 @@ function layout(holder, minute, x, theme) {
       ticksuffix: " s",
       hoverformat: ".1f",
     },
-    yaxis: { ...axis, domain: [0.54, 1], nticks: 5, title: { text: "Magnitude, pu", font: { size: 11 } } },
-    yaxis2: { ...axis, domain: [0, 0.46], nticks: 5, title: { text: "Angle, °", font: { size: 11 } } },
+    yaxis: {
+      ...axis,
+      ...range(minute, "vm_pu", "vm_std"),
+      domain: [0.54, 1],
+      nticks: 5,
+      title: { text: "Magnitude, pu", font: { size: 11 } },
+    },
+    yaxis2: {
+      ...axis,
+      ...range(minute, "va_deg", "va_std_deg"),
+      domain: [0, 0.46],
+      nticks: 5,
+      title: { text: "Angle, °", font: { size: 11 } },
+    },
   };
 }
 

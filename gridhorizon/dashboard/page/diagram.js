@@ -85,7 +85,7 @@ export class Diagram {
   }
 
   get radius() {
-    return Math.min(Math.max(0.27 * this.scale, 1.6), 8);
+    return Math.min(Math.max(0.3 * this.scale, 1.2), 8);
   }
 
   cleared(canvas) {
@@ -126,6 +126,10 @@ export class Diagram {
     }
     drawRing(pen, ...points[grid.row.get(reference)], radius, theme.text, [3, 2]);
     drawRing(pen, ...points[grid.row.get(bus)], radius + 1, theme.accent);
+    for (const number of [reference, bus]) {
+      const [x, y] = points[grid.row.get(number)];
+      drawText(pen, theme, number, x, y + radius + 8, "700 11px", theme.text);
+    }
     grid.areas.forEach((area, at) => {
       drawText(
         pen,

@@ -118,7 +118,10 @@ export function showHealth(grid, state) {
   const [tone, text] = verdict(grid, state);
   earlierQuality = state?.buses.quality;
   byId("verdict").dataset.tone = tone;
-  show(byId("verdict"), text);
+  show(
+    byId("verdict"),
+    text.replace(/^(line|channel) /, (word) => word[0].toUpperCase() + word.slice(1)),
+  );
   document.title = `${{ bad: "✕ ", warn: "▲ " }[state && tone] ?? ""}${grid.name} · gridhorizon`;
 
   const methods = new Set(state?.areas.map((area) => area.method).filter(Boolean));

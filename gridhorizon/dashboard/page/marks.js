@@ -1,5 +1,7 @@
 // The diagram's symbols, which the key draws too. Every fault has a shape, not just a colour.
 
+const OUTLINED_FROM_PX = 1.3; // smaller buses are plain dots, which are quick to draw by the thousand
+
 function polygon(pen, x, y, corners) {
   pen.beginPath();
   for (const [dx, dy] of corners) pen.lineTo(x + dx, y + dy);
@@ -13,6 +15,10 @@ function paint(pen, fill, stroke, width) {
 }
 
 export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspect }) {
+  if (radius < OUTLINED_FROM_PX && quality === "ok" && colour && !suspect) {
+    pen.fillStyle = colour;
+    return pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
+  }
   if (quality === "degraded") {
     const size = Math.max(1.1 * radius + 1.8, 5.5);
     polygon(pen, x, y, [
