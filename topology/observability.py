@@ -8,6 +8,7 @@ settle a group in theory, but far too weakly to count.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -69,12 +70,16 @@ def unobservable_buses(system: System, area: Area, *, locally: bool, zero_inject
         given = np.arange(area.own_count, area.grid.bus_count)
         seen = observable_buses(area.grid, area.channels, given=given)[: area.own_count]
         return area.buses[~seen & described_buses(system)[area.bus_rows]]
+    return area.buses[~_observable_with_help(system, zero_injection)[area.bus_rows]]
+
+
+@lru_cache(maxsize=2)  # the answer is the same for each of a system's areas
+def _observable_with_help(system: System, zero_injection: bool) -> Bools:
     # A bundle does not list the neighbours' PMUs, which may measure any bus at either end of a tie.
     foreign, ends = ~described_buses(system), system.grid.branches.ends
     given = np.union1d(np.flatnonzero(foreign), ends[foreign[ends].any(axis=1)])
     listed = np.flatnonzero(np.isin(system.buses, system.spec.zero_injection if zero_injection else []))
-    seen = observable_buses(system.grid, system.channels, given=given, zero_injection=listed)
-    return area.buses[~seen[area.bus_rows]]
+    return observable_buses(system.grid, system.channels, given=given, zero_injection=listed)
 
 
 def described_buses(system: System) -> Bools:

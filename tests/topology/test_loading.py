@@ -1,6 +1,10 @@
+import contextlib
+import random
+
 import numpy as np
 import pytest
 
+from tests.topology.mutations import mutated
 from tests.topology.small_grids import network, write_system
 from topology.errors import InputError
 from topology.loading import load_system
@@ -160,3 +164,14 @@ def test_code_pages_and_pasted_spaces(tmp_path):
     path.write_bytes(GOOD.replace("West", "Запад").encode("cp1251"))
     with pytest.raises(InputError, match=r"line 7: .*UTF-8"):
         load_system(path)
+
+
+def test_a_damaged_file_loads_or_is_an_input_error(tmp_path):
+    signals = 'map = { V9 = { phases = ["A", "B", "C"] } }\n[pmu.breakers]\n"9-4" = { digital = ["a"] }'
+    original = GOOD.replace("# nine", signals).replace("# top", "base_kv = { 1 = 132 }").encode()
+    path, generator, loaded = write_system(tmp_path, {}, []), random.Random(0), 0
+    for _ in range(300):
+        path.write_bytes(mutated(original, generator))
+        with contextlib.suppress(InputError):
+            loaded += bool(load_system(path))
+    assert 0 < loaded < 300

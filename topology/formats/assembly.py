@@ -10,6 +10,7 @@ from topology.grid import Bools, Branches, Buses, BusKind, Floats, Generators, G
 
 MAX_BUSES = 200_000
 MAX_BRANCHES = 400_000
+MAX_ROWS = 500_000  # of any one table, which a reader can tell before it has read them all
 MAX_BUS_NUMBER = 2**31 - 1
 FIRST_INTERNAL_BUS = 1_000_001  # above every number that PSS/E allows
 ISOLATED = 4  # the bus type of MATPOWER and PSS/E
@@ -23,6 +24,11 @@ _LARGEST_PU = 1e12
 
 # Where in the file a row of the table "bus", "branch" or "generator" stands.
 Locate = Callable[[str, int], str]
+
+
+def too_many_rows(place: str) -> InputError:
+    cause = f"this table is longer than the limit of {MAX_ROWS:,} rows"
+    return InputError(place, cause, "Export the part of the grid that the PMUs cover.")
 
 
 def refuse_rows(bad: Bools, table: str, locate: Locate, cause: str, cure: str) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from topology.errors import InputError
+from topology.formats.assembly import MAX_ROWS, too_many_rows
 from topology.formats.matlab_arithmetic import NotUnderstoodError, Workspace
 from topology.grid import Floats
 
@@ -82,6 +83,8 @@ def statements(text: str, path: object) -> Iterator[Statement]:
 
 def read_table(body: str, line: int, workspace: Workspace, path: object) -> tuple[Floats, list[int]]:
     """The matrix written between square brackets from `line` on, and the line of each of its rows."""
+    if max(body.count("\n"), body.count(";")) > MAX_ROWS:
+        raise too_many_rows(f"{path}, line {line}")
     rows, lines = [], []
     for text in body.split("\n"):
         for cells in text.split(";"):

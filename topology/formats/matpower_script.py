@@ -106,6 +106,8 @@ class _Script:
             self.fields = dict(zip(outputs, ("baseMVA", "bus", "gen", "branch"), strict=False))
 
     def _follow_block(self, word: str, rest: str) -> None:
+        if rest and word in (*_ENDS, "else"):
+            raise NotUnderstoodError("a statement shares its line")
         if word in _BLOCKS:
             self._runs.append(self._truth(rest) if word == "if" else None)
             if len(self._runs) > 50:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from topology.errors import InputError
+from topology.formats.assembly import MAX_ROWS, too_many_rows
 
 VERSIONS = range(32, 36)
 _MAX_LINE_CHARACTERS = 10_000
@@ -130,6 +131,8 @@ def _sections(
             ahead = ahead[next(named, 1) :]
             if not ahead:
                 return sections
+        elif len(sections[ahead[0]]) >= MAX_ROWS:
+            raise too_many_rows(record.place)
         else:
             sections[ahead[0]].append(_equipment(ahead[0], record, records, version))
     if ahead[0] in _ALWAYS_PRESENT or sections[ahead[0]]:

@@ -79,6 +79,7 @@ def test_matlabs_precedence(code, value):
         "if nargin > 0, mpc.baseMVA = 10; end",
         "if nargin > 0, return; end",
         "if (1) mpc.baseMVA = 10; end",
+        "if 1, z = 1; else if 0, z = 2; end; z = 3; end; mpc.baseMVA = z;",
         "mpc.branch(3, :) = [];",
         "mpc.baseMVA *= 2;",
         "mpc.('baseMVA') = 2;",
@@ -118,6 +119,11 @@ def test_mat_files_written_by_scipy(tmp_path, compressed, wrap):
     case = case57() | {"baseMVA": np.uint8(100), "bus_name": np.array(["a", "b"], object), "order": {"x": 1}}
     (tmp_path / "case.MAT").write_bytes(mat_bytes(wrap(case), do_compression=compressed))
     assert_same(read_case(tmp_path / "case.MAT"), grid_of(case57()))
+
+
+def test_an_overlong_table_is_refused_before_it_is_read():
+    with pytest.raises(InputError, match="limit of 500,000 rows"):
+        parse_matpower("mpc.bus = [" + "x;\n" * 500_001 + "];", "case.m")
 
 
 def test_a_mat_file_may_not_unpack_past_the_limit():

@@ -128,3 +128,9 @@ def test_other_spellings_give_the_same_grid(change):
 def test_faults_are_placed(text, said):
     with pytest.raises(InputError, match=said):
         parse(text)
+
+
+def test_an_overlong_section_is_refused(monkeypatch):
+    monkeypatch.setattr("topology.formats.psse_records.MAX_ROWS", 4)
+    with pytest.raises(InputError, match="line 8: this table is longer"):
+        parse(raw_text())
