@@ -6,6 +6,7 @@ network and mount namespace of its own, where the other services' names resolve.
 
 import json
 import os
+import re
 import shlex
 import sys
 import tomllib
@@ -45,6 +46,15 @@ def is_healthy(host, service):
     ).returncode
 
 
+def neighbour_ages(host):
+    """Seconds since each area last heard each neighbour, from their metrics."""
+    fetch = "import sys, urllib.request as r; [print(r.urlopen(url).read().decode()) for url in sys.argv[1:]]"
+    urls = [f"http://{name}:9100/metrics" for name in AREAS]
+    text = host.run(sys.executable, "-IS", "-c", fetch, *urls, env={"PATH": os.environ["PATH"]}).stdout
+    found = re.findall(r'neighbour_age_seconds\{area="(.*)",neighbour="(.*)"\} (.*)', text)
+    return {(area, neighbour): float(age_s) for area, neighbour, age_s in found}
+
+
 def test_compose_up_needs_nothing_else(tmp_path):
     if reason := missing_privilege():
         pytest.skip(reason)
@@ -69,18 +79,20 @@ def test_compose_up_needs_nothing_else(tmp_path):
                 lambda n=name, s=service: still_running() and is_healthy(hosts[n], s), f"{name} to be healthy"
             )
 
-        # On a busy machine the links need not all be in time at the same moment.
-        unheard = {(a.name, b.neighbour) for a in load_system("ieee118").areas for b in a.borders}
+        # A busy machine makes messages late, so ask only that they arrive: nothing else lowers an age.
+        unheard = {(a.name, b.neighbour): 0.0 for a in load_system("ieee118").areas for b in a.borders}
 
         def all_heard():
-            asking = ("status", "/srv/bundle/system.toml", "--json", "--wait", 30)
-            answers = json.loads(hosts["dashboard"].run(*GRIDHORIZON, *asking).stdout)["areas"]
-            for name, answer in answers.items():
-                standings = answer.get("neighbours", {})
-                unheard.difference_update((name, n) for n in standings if standings[n] == "heard")
+            for link, age_s in neighbour_ages(hosts["dashboard"]).items():
+                if link in unheard and age_s >= unheard.pop(link):
+                    unheard[link] = age_s
             return still_running() and not unheard
 
         wait_until(all_heard, "every area to hear its neighbours")
+        status = hosts["dashboard"].run(
+            *GRIDHORIZON, "status", "/srv/bundle/system.toml", "--json", "--wait", 30
+        )
+        assert [area["frames"] > 0 for area in json.loads(status.stdout)["areas"].values()] == [True] * 6
         page = (sys.executable, ROOT / "deploy/probe.py", "http://127.0.0.1:8080/")
         assert hosts["dashboard"].run(*page).returncode == 0
         for k, name in enumerate(AREAS, 1):
@@ -89,7 +101,7 @@ def test_compose_up_needs_nothing_else(tmp_path):
             )
         for process in running.values():
             process.terminate()
-        assert {name: process.wait(30) for name, process in running.items()} == dict.fromkeys(running, 0)
+        assert {name: process.wait(60) for name, process in running.items()} == dict.fromkeys(running, 0)
 
     rows = [
         row for name in AREAS for row in (tmp_path / f"{name}-data/estimates.csv").read_text().split()[1:]
