@@ -92,7 +92,7 @@ def outcome(estimate, name):
 
 def branches(names):
     outcomes, lines = ["named", "among several", "other branch", "as bad readings", "no suspect"], []
-    for name in names or ["case118"]:
+    for name in names or ["case14", "case39"]:
         grid, counts = read_case(DATA / f"{name}.m"), {}
         for branch, (label, _) in enumerate(grid.end_names):
             opened = changed(grid, branch, "in_service", False)

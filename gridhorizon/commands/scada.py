@@ -14,7 +14,7 @@ def command(
     case: Annotated[
         str,
         typer.Argument(
-            metavar="CASE", help="A case file, a system file, or a bundled name: ieee14, ieee118."
+            metavar="CASE", help="A case file, a system file, or ieee14, ieee57, ieee118 or ieee300."
         ),
     ],
     measurements: Annotated[
@@ -31,7 +31,9 @@ def command(
     ] = "arctan",
     tuning: Annotated[
         str | None,
-        typer.Option(metavar="λ", help="M-Arctan's λ in sigmas, or a rule: mad, percentile.  [default: 2]"),
+        typer.Option(
+            metavar="LAMBDA", help="M-Arctan's width in sigmas, 2 if not given, or a rule: mad, percentile."
+        ),
     ] = None,
     units: Annotated[
         Literal["pu", "si"], typer.Option(help="Per unit, or kV line to line, MW, Mvar and A.")

@@ -17,11 +17,11 @@ from gridhorizon.scada.results import ScadaEstimate
 from gridhorizon.scada.table import measurements_from_rows, read_measurements, source_name
 from state_estimators.scada.model import voltage_of
 from state_estimators.scada.objective import DEFAULT_WIDTH, LEAST_SQUARES, Tuning
-from state_estimators.scada.screening import Screening, deviations
+from state_estimators.scada.screening import Screening, deviations, eased
 from state_estimators.scada.trust_region import MAX_ITERATIONS, minimise
 from topology.cases import read_case
 from topology.errors import InputError, listing, suggestion
-from topology.grid import Bools, Grid
+from topology.grid import Bools, Floats, Grid, Ints
 from topology.loading import load_system
 from topology.system import System
 
@@ -89,6 +89,7 @@ def estimate_snapshot(
             f"from it are on lines {listing(worst)}. {cure}, and check the units, the signs, and that the "
             "table belongs to this case."
         )
+    problem = eased(problem)
     diagnosis = diagnose(grid, measurements, problem, turn, fit)
     found = diagnosis.screening
     for remark in _remarks(measurements, found):
@@ -104,7 +105,7 @@ def estimate_snapshot(
         len(measurements),
         diagnosis.suspects,
         diagnosis.branches,
-        tuple(measurements.line[_unchecked(measurements, found)].tolist()),
+        tuple(measurements.line[_unchecked(measurements.kind, problem.sigma, found)].tolist()),
     )
 
 
@@ -127,13 +128,12 @@ def _tuning(method: str, tuning: Tuning | None) -> Tuning:
     return width
 
 
-def _unchecked(measurements: Measurements, found: Screening) -> Bools:
+def _unchecked(kinds: Ints, sigma: Floats, found: Screening) -> Bools:
     """The readings that could be grossly wrong and pass. A nearly exact one is held to its kind's sigma."""
-    usual = measurements.sigma.copy()
-    for kind in np.unique(measurements.kind):
-        rows = measurements.kind == kind
-        usual[rows] = np.maximum(usual[rows], np.percentile(usual[rows], 75))
-    unseen = found.smallest_seen * measurements.sigma > UNSEEN_SIGMAS * found.noise * usual
+    usual = sigma.copy()
+    for kind in np.unique(kinds):
+        usual[kinds == kind] = np.maximum(sigma[kinds == kind], np.percentile(sigma[kinds == kind], 75))
+    unseen = found.smallest_seen * sigma > UNSEEN_SIGMAS * found.noise * usual
     return unseen & (found.doubt == 0)
 
 

@@ -54,12 +54,12 @@ def measurements_from_rows(
     for line, row in enumerate(given, 1):
         try:
             kind, element, value, sigma, unit = (*row, "") if len(row) == 4 else row
-            numbers = [math.nan if number is None else float(number) for number in (value, sigma)]
+            value, sigma = (math.nan if number is None else float(number) for number in (value, sigma))
         except (TypeError, ValueError):
             cause = f"{quoted(repr(row))} is not a kind, an element and two numbers"
             cure = "Give rows such as ('p', '5-6', 0.44, 0.01); of a DataFrame, `.itertuples(index=False)`."
             raise InputError(f"measurements, row {line}", cause, cure) from None
-        rows.add(line, str(kind), str(element), *numbers, unit if isinstance(unit, str) else "")
+        rows.add(line, str(kind), str(element), value, sigma, unit if isinstance(unit, str) else "")
     return rows.finish(warn)
 
 

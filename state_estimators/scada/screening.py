@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from state_estimators.protocol import Bools, Floats, Ints
-from state_estimators.scada.model import Problem
+from state_estimators.scada.model import Problem, Reading
 from state_estimators.scada.objective import DEFAULT_WIDTH, LEAST_SQUARES
 from state_estimators.scada.trust_region import Fit, minimise
 from state_estimators.sparse_gain import GainFactor, SparseGain
@@ -29,6 +29,7 @@ _MAX_ROUNDS = 25
 RIVAL_MARGIN = 6.0  # in χ²: an explanation at least a twentieth as likely as the best
 _FEWEST_TO_JUDGE_NOISE = 20  # degrees of freedom
 _PRIOR = 1e-2  # inverse variance of every state, where the gain is singular without
+_EASED = 0.03  # of the usual sigma; it adds a thousandth to the variances
 _BLOCK = 32
 
 
@@ -67,6 +68,16 @@ class Screening:
         return self.factor.solve(self.jacobian[rows].toarray().T)
 
 
+def eased(problem: Problem) -> Problem:
+    """The problem to screen. Rounding would swamp the little that checks an exact zero injection."""
+    powers = problem.model.reading == Reading.POWER
+    zeros = powers & (problem.value == 0)
+    if not zeros.any() or zeros.sum() == powers.sum():
+        return problem
+    floor = _EASED * np.median(problem.sigma[powers & ~zeros])
+    return replace(problem, sigma=np.maximum(problem.sigma, floor * zeros))
+
+
 def screen(problem: Problem, fit: Fit, excused: Floats | None = None) -> tuple[Screening, dict[int, Ints]]:
     """The fit without the suspects, and for each suspect the readings that could be wrong in its place.
 
@@ -74,7 +85,7 @@ def screen(problem: Problem, fit: Fit, excused: Floats | None = None) -> tuple[S
     """
     limit = threshold(len(problem.value))
     excused = np.zeros(len(problem.value)) if excused is None else excused
-    state, residuals = fit.state, fit.residuals
+    state, residuals = fit.state, problem.residuals(fit.state)
     if excused.any() or (fit.width > 2 * DEFAULT_WIDTH and np.abs(residuals).max() > limit):
         state = minimise(_widened(problem, excused), state, DEFAULT_WIDTH).state
         residuals = problem.residuals(state)
@@ -142,7 +153,9 @@ class _Linearised:
         residuals = self._residuals - self._jacobian @ step
         fitted = np.maximum(factor.fitted_variance, 0)
         spare = 1 - weights * fitted
-        critical = spare < _CRITICAL
+        # f is a small sum of large terms beside a stiff line, and good only to their rounding.
+        terms = weights * (abs(self._jacobian) @ np.sqrt(np.abs(factor.variance))) ** 2
+        critical = spare < _CRITICAL + 1e-15 * terms
         spare[critical] = np.inf
         error = residuals / spare
         score = np.abs(error) / np.sqrt(1 + fitted / spare)

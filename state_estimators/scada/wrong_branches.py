@@ -48,13 +48,13 @@ def possible_wrong_branches(
     touches = sp.csr_array((np.ones(ends.size), (branches, ends.ravel())), shape=(len(ends), count))
     neighbours = touches.T @ touches
     one_away = sp.csr_array((touches @ neighbours) > 0)
-    own = sp.csr_array(sum(abs(patterns[:, part::PARTS]) for part in range(PARTS)).T > 0)
+    own = sp.csr_array((abs(patterns[:, ::PARTS]) + abs(patterns[:, 1::PARTS])).T > 0)
 
-    def surprise(members: sp.csr_array, suspects: Floats, readings: Floats) -> Floats:
+    def surprise(members: sp.csr_array, suspects: np.ndarray, readings: np.ndarray) -> Floats:
         expected = suspect.mean() * (members @ readings)
         return (members @ suspects - expected) / np.sqrt(expected + 0.5)
 
-    at_bus = np.bincount(bus, suspect, count), np.bincount(bus, minlength=count).astype(float)
+    at_bus = np.bincount(bus, suspect, count), np.bincount(bus, minlength=count)
     merit = np.maximum(surprise(own, 1.0 * suspect, np.ones(len(bus))), surprise(one_away, *at_bus))
     possible = np.flatnonzero((one_away @ at_bus[0] >= 2) & (own.sum(axis=1) > 0))
 
@@ -111,7 +111,8 @@ def weigh_branch(
 
 def _explain(evidence: Floats, covariance: Floats, given: list[int], price: float) -> tuple[float, list[int]]:
     """Free the given errors, then single readings while they pay: the net fall in χ², and those freed."""
-    worth, chosen, waiting = 0.0, [], given[::-1]
+    chosen: list[int] = []
+    worth, waiting = 0.0, given[::-1]
     while True:
         variance = covariance.diagonal()
         gains = np.where(variance > 1e-8, evidence**2 / np.maximum(variance, 1e-8), 0)
