@@ -4,11 +4,13 @@
 
 A frame's time is `update` plus `estimate`. `start` is the median of the first 20 frames, while the
 covariances still change; the same work returns for a while whenever a channel or a neighbour comes or
-goes. `median` and `p99` are over all frames. Each is that of the slowest area.
+goes. `median` and `p99` are over all frames. Each is that of the slowest area. A frame counts with
+the least of three passes, since other work on the machine can only add to it.
 """
 
 import argparse
 import time
+from collections import defaultdict
 from itertools import islice
 
 import numpy as np
@@ -27,6 +29,7 @@ from state_estimators.methods import METHODS
 from state_estimators.protocol import Frame, ModelError, Options
 from topology.loading import load_system
 
+PASSES = 3
 START_FRAMES = 20
 BOX_PROBLEMS = 100
 LARGEST_BOX_PROBLEM = 1000  # real unknowns
@@ -79,12 +82,17 @@ def floor_times_ms(system, samples):
 
 
 def method_table(system, names, samples):
-    times = {"sparse solve": floor_times_ms(system, samples)}
-    for name in names:
-        try:
-            times[name] = frame_times_ms(system, METHODS[name], samples)
-        except ModelError as error:
-            print(f"{name} is left out: {error.cause}")
+    passes = defaultdict(list)
+    for number in range(PASSES):
+        passes["sparse solve"].append(floor_times_ms(system, samples))
+        for name in names:
+            try:
+                ms = frame_times_ms(system, METHODS[name], samples)
+                passes[name].append(ms)
+            except ModelError as error:
+                if not number:
+                    print(f"{name} is left out: {error.cause}")
+    times = {name: np.min(repeated, axis=0) for name, repeated in passes.items()}
     rows = [
         [
             name,

@@ -43,7 +43,7 @@ class Cover:
 
     def grade(self, suspect: Bools | None) -> NDArray[np.uint8]:
         """The quality, with the suspect buses degraded at best."""
-        return self.quality if suspect is None else np.maximum(self.quality, suspect)
+        return self.quality if suspect is None else np.maximum(self.quality, suspect.view(np.uint8))
 
 
 class Coverage:

@@ -39,7 +39,7 @@ class MisfitCheck:
         )
         small = own * len(interior) <= _DENSE_ENTRIES
         self._dense = self._factor.solve(self._adjoint.toarray()).T.copy() if small else None
-        self._ends, self._is_voltage = channel_ends(model), model.is_voltage
+        self._ends, self._is_voltage = channel_ends(model), model.is_voltage.astype(float)
         # On a very stiff line, many deviations of current still stand for a voltage too small to matter.
         self._gross_sigmas = np.maximum(_GROSS_SIGMAS, abs(gain.h) @ self._limit / 2)
         self._mean = np.zeros(len(interior), complex)
@@ -63,9 +63,11 @@ class MisfitCheck:
         if self._robust or not len(gross):
             return None if least_squares else np.abs(self.offset) > self._limit
         # A gross error shows in other channels too, whose pulls would cancel its own: take the worst alone.
-        voltages = sizes * self._is_voltage
-        worst = voltages.argmax() if voltages.max() > _GROSS_SIGMAS else gross[sizes[gross].argmax()]
-        suspect = np.abs(self.offset - sigmas[worst] * self._pull_of(int(worst))) > self._limit
+        worst = (sizes * self._is_voltage).argmax()  # a voltage if there is one, since it moves every bus
+        if sizes.item(worst) <= _GROSS_SIGMAS:
+            worst = gross[sizes.take(gross).argmax()]
+        pull = sigmas.item(worst) * self._pull_of(int(worst))
+        suspect = np.abs(pull if least_squares else self.offset - pull) > self._limit
         suspect.put(self._ends.take(gross, 0), True)
         return suspect if least_squares else suspect | (np.abs(self.offset) > self._limit)
 

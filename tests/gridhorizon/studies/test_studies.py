@@ -8,8 +8,10 @@ from gridhorizon.studies import running
 from gridhorizon.studies.amse_table import AmseTable
 from gridhorizon.studies.catalogue import STUDIES
 from gridhorizon.studies.error_curves import ErrorCurves
-from gridhorizon.studies.trials import Trial
+from gridhorizon.studies.trials import Setting, Trial, Variant
+from state_estimators.protocol import Options
 from tests.commands import gridhorizon
+from tests.state_estimators.lockstep import real_model
 
 TABLES = [name for name, study in STUDIES.items() if isinstance(study, AmseTable)]
 
@@ -89,3 +91,23 @@ def test_planted_errors_show_at_their_frame_except_in_a_robust_method(name, robu
     plain, resistant = measure(replace(study, variants=variants)).errors[0, 0].mean(axis=-1)
     assert plain[frame - 1] > 3 * np.median(plain)
     assert resistant[frame - 1] < 2 * np.median(resistant)
+
+
+@pytest.mark.parametrize("name", ["ieee118", "ieee118-minimal"])
+def test_least_squares_under_heavy_tails_is_what_its_gain_matrix_gives(name):
+    trial = Trial(Setting(name, "heavy"), "constant", seed=0, frames=300)
+    h, sigma = real_model(trial.system)
+    rng, shape = np.random.default_rng(1), (3000, len(sigma))
+    wild = np.where(sigma == 0.005, 10 * rng.normal(size=shape), rng.uniform(-10, 10, shape))
+    noise = np.where(rng.random(shape) < 0.03, wild, rng.normal(size=shape))
+    expected = 1e3 * np.sqrt(np.mean((noise @ np.linalg.pinv(h / sigma[:, None]).T) ** 2, axis=1)).mean()
+    assert trial.run(Variant("", "wls", Options())).errors.mean() == pytest.approx(expected, rel=0.08)
+
+
+def test_pmhe_loses_to_mhe_only_through_the_partition():
+    trial = Trial(Setting("ieee14", "gaussian"), "walk", seed=0, frames=200)
+    mhe, divided = (trial.run(Variant("", method, Options())).errors.mean() for method in ("mhe", "pmhe"))
+    system = trial.system
+    spec = system.spec.model_copy(update={"area": system.spec.area[:1]})
+    trial.system = replace(system, spec=spec, area_of_bus=0 * system.area_of_bus)
+    assert trial.run(Variant("", "pmhe", Options())).errors.mean() < 1.1 * mhe < divided / 1.1
