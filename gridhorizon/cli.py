@@ -1,7 +1,7 @@
 """The `gridhorizon` command: finds the subcommand, runs it, and turns errors into exit statuses."""
 
+import io
 import os
-import pkgutil
 import signal
 import sys
 from importlib import import_module
@@ -12,11 +12,15 @@ import typer
 
 from area_agent.errors import EstimatorError
 from coordinator_free_net.errors import MeshError
-from gridhorizon import commands
 from gridhorizon.errors import RunError
 from topology.errors import InputError
 
-COMMANDS = tuple(m.name for m in pkgutil.iter_modules(commands.__path__) if m.name != "options")
+COMMANDS = (
+    *("demo", "simulate", "estimate", "run"),
+    *("init", "check", "pmu"),
+    *("area", "replay", "status", "watch", "keys", "deploy"),
+    *("compare", "study", "plot", "scada"),
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -72,6 +76,8 @@ def main() -> None:
     # The matrices are small and the areas share cores, so BLAS threads only get in each other's way.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # as in the files, whatever the locale
     signal.signal(signal.SIGTERM, _unwind)
     asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
     try:

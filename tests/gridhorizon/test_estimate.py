@@ -1,6 +1,7 @@
 """The `estimate` command and the Python API."""
 
 import json
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -123,6 +124,12 @@ def test_a_reader_that_stops_early_is_no_error_to_shout_about(recording):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert process.stderr.read() == b""
+
+
+def test_standard_output_is_utf8_in_any_locale(tmp_path, recording):
+    system = system_file(tmp_path, ('"A1"', '"Süd"'))
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert ",1,Süd," in gridhorizon("estimate", system, recording, "-o", "-", env=ascii_only).stdout
 
 
 def test_event_text_cannot_become_a_formula():
