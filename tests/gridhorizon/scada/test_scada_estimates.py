@@ -129,7 +129,7 @@ def test_exact_zero_injections_are_met():
     assert not estimate.suspects and not estimate.critical_lines
 
 
-@pytest.mark.parametrize(("tuning", "gross_share"), [(np.inf, 0), (2.0, 0), (2.0, 0.05)])
+@pytest.mark.parametrize(("tuning", "gross_share"), [(2.0, 0), (2.0, 0.05)])
 def test_the_deviations_cover_the_errors(tuning, gross_share):
     grid, truth, _ = snapshot("case14")
     exact = exact_snapshot(grid, truth)

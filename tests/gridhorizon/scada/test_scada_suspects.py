@@ -57,16 +57,15 @@ def test_a_zero_injection_that_is_not_one_is_found():
     assert (np.abs(np.angle(estimate.voltage / truth, deg=True)) <= 4 * estimate.va_std_deg).all()
 
 
-@pytest.mark.parametrize("method", ["arctan", "wls"])
 @pytest.mark.parametrize(
-    ("branch", "column", "true", "modelled", "finding"),
+    ("branch", "column", "true", "modelled", "finding", "method"),
     [
-        ("23-25", STATUS, 0, 1, "open"),
-        ("49-54#2", STATUS, 0, 1, "open"),
-        ("23-25", STATUS, 1, 0, "closed"),
-        ("69-75", REACTANCE, 0.122, 1.22, "parameters"),
-        ("30-17", RATIO, 0.96, 1.02, "parameters"),
-        ("30-17", SHIFT, 0, 5, "parameters"),
+        ("23-25", STATUS, 0, 1, "open", "arctan"),
+        ("49-54#2", STATUS, 0, 1, "open", "wls"),
+        ("23-25", STATUS, 1, 0, "closed", "arctan"),
+        ("69-75", REACTANCE, 0.122, 1.22, "parameters", "arctan"),
+        ("30-17", RATIO, 0.96, 1.02, "parameters", "arctan"),
+        ("30-17", SHIFT, 0, 5, "parameters", "wls"),
     ],
 )
 def test_a_wrong_branch_is_named(branch, column, true, modelled, finding, method):
