@@ -19,6 +19,7 @@ from state_estimators.fused.ladder import Ladder
 from state_estimators.fused.modes import Modes, real_rows
 from state_estimators.fused.motion import Motion
 from state_estimators.fused.rows import Rows
+from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.fused.tracker import Tracked, Tracker
 from state_estimators.fused.watch import Watch
 from state_estimators.protocol import (
@@ -66,7 +67,8 @@ class Fused:
         self._modes_of = lru_cache(KEPT_MODES)(self._build_modes)
         self._used, self._closed = np.zeros(rows.count, bool), model.branch_in_service.copy()
         self._motion = Motion(model, self._modes_of(self._used.tobytes(), self._closed.tobytes()))
-        self._tracker = Tracker(self._motion, rows, model.rate)
+        self._surprise = SurpriseTest(rows.count)
+        self._tracker = Tracker(self._motion, rows, self._surprise, model.rate)
         self._history = History(rows)
         self._watch = Watch(model, rows)
         self._borders = Borders(model)
@@ -106,6 +108,7 @@ class Fused:
         else:
             tracked = self._tracker.coast(self._floor)
         bad_data = watch.review(tracked.offsets)
+        self._surprise.learn(len(bad_data), int(count))
         face_value = motion.modes.solve((declared - motion.modes.matrix.dot(tracked.voltage)) * present)
         state, shift = tracked.voltage.view(float), face_value.view(float)
         own = Opinion(self._model.name, self._parts, state, tracked.covariance, tracked.onset, shift)
@@ -122,6 +125,8 @@ class Fused:
             for opinion in (own, *others):
                 opinion.catch_up(onset, modes.frame_covariance * pending.scale**2)
         fusion, conflict = fuse(own, others, modes), None
+        if others and not np.count_nonzero(modes.used[channels]):
+            fusion = self._follow(fusion, own, others)
         if min(fusion.weights, default=1) < 1:
             fusion, conflict = self._settle(fusion, own, others)
         used = [other.area for other, weight in zip(others, fusion.weights, strict=True) if weight]
@@ -142,7 +147,7 @@ class Fused:
         if conflict is not None:
             blocks, quality = with_doubt(blocks, quality, conflict.corrections)
         if modes.hidden.size and used:
-            self._hold_hidden(fusion.voltage)
+            self._motion.hold((fusion.voltage - tracked.voltage) / tracked.turn)
         return Estimate(
             voltage=fusion.voltage,
             covariance=blocks,
@@ -176,6 +181,7 @@ class Fused:
             "ladder": (ladder, ("state", "weight", "unrest", "jitter", "jitter_trend")),
             "motion": (self._motion, ("scale", "hidden", "reported", "has_reported", "led")),
             "tracker": (self._tracker, ("last_offsets", "last_doubts", "recent_event", "blind_frames")),
+            "surprise": (self._surprise, ("share", "phasors")),
             "history": (self._history, ("readings", "residuals", "frames")),
             "watch": (self._watch, tuple(name for name in vars(self._watch) if not name.startswith("_"))),
             "grading": (self._grading, ("variance",)),
@@ -200,23 +206,14 @@ class Fused:
         if not np.count_nonzero(watch.benched):
             return []
         rows = (watch.benched & ~modes.used & pending.arrived).nonzero()[0]
-        matrix = modes.matrix[rows] / pending.scale
-        residuals = pending.readings[rows] - matrix.dot(fusion.voltage)
+        matrix = modes.matrix[rows] / (pending.scale * pending.tracked.turn)
+        readings = pending.readings[rows] / pending.tracked.turn
+        residuals = readings - matrix.dot(fusion.voltage)
+        # One frame's noise is allowed for, so that the filter's memory alone condemns no row.
+        covariance = fusion.covariance + modes.frame_covariance * pending.scale**2
         parts = real_rows(matrix.conj()).view(float)
-        variances = (
-            np.maximum(
-                (parts.dot(fusion.covariance + modes.frame_covariance * pending.scale**2) * parts)
-                .reshape(len(rows), -1)
-                .sum(axis=1)
-                / 2,
-                0,
-            )
-            if len(rows)
-            else np.empty(0)
-        )
-        events = watch.judge(
-            rows, residuals / pending.tracked.turn, variances, pending.possible, pending.scale
-        )
+        variances = np.maximum((parts.dot(covariance) * parts).sum(axis=1), 0).reshape(-1, 2).sum(axis=1) / 2
+        events = watch.judge(rows, readings, residuals, variances, pending.possible, pending.scale)
         for row, residual in zip(rows.tolist(), residuals.tolist(), strict=True):
             if row < self._rows.channel_count and watch.benched[row]:
                 pending.bad_data.append(BadDatum(row, "rejected", abs(residual)))
@@ -236,15 +233,15 @@ class Fused:
             watch.benched[conflict.blamed] = True
         return fuse(replace(own, covariance=own.covariance + conflict.freedom), others, modes), None
 
-    def _hold_hidden(self, fused: Complexes) -> None:
-        """Keep what the neighbours show of the hidden buses, against the day that they fall silent."""
-        motion, tracked = self._motion, self._pending.tracked
-        turn = tracked.turn
-        if not np.count_nonzero(self._used[: self._rows.channel_count]):
-            angle = cmath.phase(np.vdot(tracked.voltage, fused))
-            motion.follow(angle)
-            turn *= cmath.exp(1j * angle)
-        motion.hold(fused / turn - tracked.voltage / tracked.turn)
+    def _follow(self, fusion: Fusion, own: Opinion, others: list[Opinion]) -> Fusion:
+        """With no readings of its own, the area turns as a whole as its borders do, and fuses from there."""
+        tracked = self._pending.tracked
+        weight = 1 / (fusion.covariance.diagonal()[::2] + 1e-4) ** 2
+        turn = cmath.exp(1j * cmath.phase(np.vdot(tracked.voltage * weight, fusion.voltage)))
+        self._motion.follow(cmath.phase(turn))
+        tracked.voltage, tracked.turn = tracked.voltage * turn, tracked.turn * turn
+        own.state = tracked.voltage.view(float)
+        return fuse(own, others, self._motion.modes)
 
 
 def _mark(modes: Modes) -> Complexes:

@@ -93,5 +93,7 @@ def _weight(own: Opinion, other: Opinion, modes: Modes) -> float:
 
 
 def _widen(own: Opinion, other: Opinion, weight: float) -> Opinion:
-    both = own.covariance[np.ix_(other.parts, other.parts)] + other.covariance
-    return replace(other, covariance=other.covariance + (1 / weight - 1) * both)
+    """Vaguer along the difference alone, so that the pull on the area's estimate falls to `weight`."""
+    difference = other.state - own.state[other.parts]
+    doubt = (1 / weight - 1) / max(_square(own, other), 1) * np.outer(difference, difference)
+    return replace(other, covariance=other.covariance + doubt)

@@ -32,7 +32,7 @@ FROZEN_FRAMES = 6
 class Findings:
     scale: float  # of the real noise to the declared
     floor: float  # the variance of systematic errors, in real noise variances
-    biased: int | None  # the worst row, if any is
+    biased: tuple[int, complex] | None  # the worst row, if any is, and its mean studentised residual
     frozen: Bools  # (rows,)
 
 
@@ -80,10 +80,11 @@ class History:
             return Findings(scale, 0.0, None, frozen)
 
         studentised /= np.maximum(np.abs(studentised) / (2 * BIAS_SIGMAS), scale)
-        bias = np.abs(studentised.sum(axis=0)) / RECENT_FRAMES
+        mean = studentised.sum(axis=0) / RECENT_FRAMES
+        bias = np.abs(mean)
         # Among rows that are about as biased, an assumption gives way before a measurement does.
         worst = np.argmax(bias * np.where(rows.is_channel[checked], 1, 1.25))
-        biased = int(checked[worst]) if bias[worst] > BIAS_SIGMAS else None
+        biased = (int(checked[worst]), complex(mean[worst])) if bias[worst] > BIAS_SIGMAS else None
         # Noise alone leaves a mean square of 1/frames in each part, and seldom three times that.
         floor = max(float(bias.dot(bias)) / (2 * len(bias)) - 3 / RECENT_FRAMES, 0.0)
         return Findings(scale, floor, biased, frozen)

@@ -77,6 +77,11 @@ class Modes:
         return readings.dot(self._inverse)
 
     @cached_property
+    def hiding(self) -> Complexes:
+        """Takes a row of voltages to what is left of it beside the modes."""
+        return np.eye(len(self.shapes)) - (self.shapes @ self.analysis).T
+
+    @cached_property
     def _inverse(self) -> Complexes:
         return self.readings[0::2].conj().T @ self.shapes.T
 

@@ -111,7 +111,7 @@ class Motion:
 
     def hold(self, change: Complexes) -> None:
         """Keep the hidden part of a change, in the turning frame. It is a guess, and carries no weight."""
-        self.hidden = self.hidden + self.modes.hidden.dot(change.conj().dot(self.modes.hidden).conj())
+        self.hidden = self.hidden + change.dot(self.modes.hiding)
 
     def follow(self, angle: float) -> None:
         """Turn as the neighbours show, for want of readings."""

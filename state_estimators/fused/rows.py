@@ -23,6 +23,7 @@ class Rows:
         self.count = len(self.sigma)
         self.names = (*model.channel_names, *(f"Z{bus}" for bus in model.buses[model.zero_injection]))
         self.branch: Ints = np.r_[model.channel_branch, np.full(injections, -1)]
+        self.pmu: Ints = np.r_[model.channel_pmu, np.full(injections, -1)]
         self.is_channel: Bools = np.arange(self.count) < self.channel_count
         self.is_voltage: Bools = self.is_channel & (self.branch < 0)
         self.is_current: Bools = self.branch >= 0

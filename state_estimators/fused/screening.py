@@ -51,9 +51,9 @@ class Screened:
 
 
 class Screen:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, surprise: SurpriseTest) -> None:
         self._may_read_zero = ~rows.is_voltage
-        self._surprise = SurpriseTest(rows.count)
+        self._surprise = surprise
 
     def __call__(
         self,

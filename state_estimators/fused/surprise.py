@@ -11,7 +11,9 @@ import numpy as np
 
 from state_estimators.protocol import Floats
 
-OUTLIER_SHARE = 0.06  # of phasors
+OUTLIER_SHARE, LEAST_SHARE = 0.06, 0.004  # of phasors: assumed at first, and however clean the data prove
+ASSUMED_PHASORS, REMEMBERED_PHASORS = 150, 20_000  # the weight of that assumption, and of experience
+UNSEEN_OUTLIERS = 1.6  # outliers for each that is large enough to be counted
 OUTLIER_SQUARE = 50.0  # squared deviations up to which outliers are common
 REPEAT_WEIGHT = 30.0
 CONFIRMED_WEIGHT = 100.0
@@ -20,8 +22,14 @@ SUSPECTED, SURE = 7.0, 10.0  # −log of the coincidence's chance
 
 class SurpriseTest:
     def __init__(self, rows: int) -> None:
+        self.share, self.phasors = OUTLIER_SHARE, ASSUMED_PHASORS
         self._count = np.arange(2.0, rows + 1)
         self._log_ways = np.array([math.log(math.comb(rows, k)) for k in range(2, rows + 1)])
+
+    def learn(self, outliers: int, phasors: int) -> None:
+        """Count a frame's outliers. Where they are rare, fewer surprises make a disturbance."""
+        self.phasors = min(self.phasors + phasors, REMEMBERED_PHASORS + phasors)
+        self.share += (UNSEEN_OUTLIERS * outliers - self.share * phasors) / self.phasors
 
     def belief(self, square: Floats, repeated: Floats, confirmed: Floats) -> float:
         """From 0 to 1, given each phasor's squared surprise, and how much of it is repeated and confirmed."""
@@ -29,7 +37,7 @@ class SurpriseTest:
             return 0.0
         chance = np.exp(-0.5 * np.minimum(square, 100))
         rarity = np.maximum(square, OUTLIER_SQUARE) + REPEAT_WEIGHT * repeated + CONFIRMED_WEIGHT * confirmed
-        chance += OUTLIER_SHARE * OUTLIER_SQUARE / rarity
+        chance += max(self.share, LEAST_SHARE) * OUTLIER_SQUARE / rarity
         chance.sort()
         coincidence = self._log_ways + self._count * np.log(chance[1:])
         evidence = -float(coincidence[coincidence.argmin()])

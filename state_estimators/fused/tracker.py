@@ -14,6 +14,7 @@ from state_estimators.fused.ladder import ANGLE, LEVEL_VARIANCE
 from state_estimators.fused.motion import Motion
 from state_estimators.fused.rows import Rows
 from state_estimators.fused.screening import THRESHOLD, Prediction, Screen
+from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.protocol import Bools, Complexes, Floats
 
 COMMON_OUTLIER_SIGMAS = 15.0
@@ -38,9 +39,9 @@ class Tracked:
 
 
 class Tracker:
-    def __init__(self, motion: Motion, rows: Rows, rate: float) -> None:
+    def __init__(self, motion: Motion, rows: Rows, surprise: SurpriseTest, rate: float) -> None:
         self._motion, self._row_count, self._rate = motion, rows.count, rate
-        self._screen = Screen(rows)
+        self._screen = Screen(rows, surprise)
         self.last_offsets = np.zeros(2 * rows.count)
         self.last_doubts = np.zeros(2 * rows.count)
         self.recent_event = 0.0
@@ -163,10 +164,13 @@ def _doubts(offsets: Floats, before: Floats) -> Floats | None:
 
     For each offset: the part that repeats and is modest, with its sign, and the size of all that is in doubt.
     """
+    pairs = list(zip(offsets.tolist(), before.tolist(), strict=True))
+    if not any(now * last > 1 or abs(now) > COMMON_OUTLIER_SIGMAS for now, last in pairs):
+        return None
     doubts = []
-    for now, last in zip(offsets.tolist(), before.tolist(), strict=True):
+    for now, last in pairs:
         size = abs(now)
         repeated = max(min(size, math.copysign(last, last * now)) - 1, 0)
         huge = min(max(size / COMMON_OUTLIER_SIGMAS - 1, 0), 1)
         doubts.append((math.copysign(repeated * (1 - huge), now), max(repeated, huge * size)))
-    return np.array(doubts).T if any(doubt for _, doubt in doubts) else None
+    return np.array(doubts).T

@@ -31,6 +31,7 @@ class Watch:
         self.announced = np.zeros(rows.count, bool)
         self.frozen = np.zeros(rows.count, bool)
         self.collapsed = np.zeros(rows.count, bool)
+        self.bad_clock = np.zeros(rows.count, bool)
         self.open = np.zeros(len(model.branch_names), bool)
         self.streak = np.zeros(rows.count, np.int64)
         self.hearings = np.zeros(rows.count, np.int64)
@@ -84,10 +85,18 @@ class Watch:
         self.frozen = findings.frozen
         self.benched |= findings.frozen
         if findings.biased is not None:
-            self.benched[findings.biased] = True
+            # It comes to the bench with its record, as one frame would not show so small an error.
+            row, self.misfit[row] = findings.biased
+            self.benched[row], self.hearings[row] = True, CONFIRM_FRAMES
 
     def judge(
-        self, rows: Ints, residuals: Complexes, variances: Floats, possible: Bools, scale: float
+        self,
+        rows: Ints,
+        readings: Complexes,
+        residuals: Complexes,
+        variances: Floats,
+        possible: Bools,
+        scale: float,
     ) -> list[Event]:
         """Hear benched rows. `variances` are those of the estimate of each."""
         self.collapsed[rows] &= self.sizes[rows] < 3 * ZERO_SIGMAS
@@ -100,8 +109,10 @@ class Watch:
         self.misfit[rows] += (misfit - self.misfit[rows]) / np.minimum(hearings, 4)
         limit = np.maximum(FIRST_AGREES_SIGMAS / hearings, AGREES_SIGMAS)
         cleared = (np.abs(self.misfit[rows]) < limit) & ~self.frozen[rows]
-        events = [event for row in rows[cleared].tolist() for event in self._clear(row)]
         wrong = (np.abs(self.misfit[rows]) > BIAS_SIGMAS) | self.frozen[rows]
+        if len(rows) > 1:
+            cleared &= ~self._share_a_bad_clock(rows, readings, residuals, wrong)
+        events = [event for row in rows[cleared].tolist() for event in self._clear(row)]
         due = wrong & ~cleared & (hearings >= CONFIRM_FRAMES) & ~self.announced[rows]
         for row, residual in zip(rows[due].tolist(), residuals[due], strict=True):
             events += self._announce(row, abs(residual) * scale * self._rows.sigma[row], possible)
@@ -114,17 +125,34 @@ class Watch:
         branches = self._rows.branch[self._rows.is_current & (self.sizes < 3 * ZERO_SIGMAS)]
         return tuple(np.unique(branches[self.open[branches]]).tolist())
 
+    def _share_a_bad_clock(
+        self, rows: Ints, readings: Complexes, residuals: Complexes, wrong: Bools
+    ) -> Bools:
+        """Bench all of a PMU whose voltage and a current are turned alike: some have no other check."""
+        pmus = self._rows.pmu
+        turns = readings / (readings - residuals + 1e-9)
+        tainted = np.zeros(len(rows), bool)
+        for voltage in (wrong & self._rows.is_voltage[rows]).nonzero()[0]:
+            turn, siblings = turns[voltage], pmus[rows] == pmus[rows[voltage]]
+            alike = siblings & (np.abs(turns - turn) < 0.5 * abs(turn - 1))
+            if abs(abs(turn) - 1) < 0.5 * abs(turn - 1) and np.count_nonzero(alike & wrong) > 1:
+                self.bad_clock[pmus == pmus[rows[voltage]]] = True
+            if self.bad_clock[rows[voltage]]:
+                tainted |= siblings
+        self.benched |= self.bad_clock
+        return tainted
+
     def _clear(self, row: int) -> list[Event]:
         announced, branch = self.announced[row], self._rows.branch[row]
         self.benched[row] = self.announced[row] = self.collapsed[row] = False
-        self.hearings[row] = 0
+        self.bad_clock[row], self.hearings[row] = False, 0
         if not announced:
             return []
         if branch < 0 or not self.open[branch]:
             return [Event(EventKind.CHANNEL_RECOVERED, self._rows.names[row])]
         ends = self._rows.branch == branch
         self.open[branch] = self.benched[ends] = self.announced[ends] = self.collapsed[ends] = False
-        self.hearings[ends] = 0
+        self.bad_clock[ends], self.hearings[ends] = False, 0
         return [Event(EventKind.LINE_RECLOSED, self._model.branch_names[branch])]
 
     def _announce(self, row: int, error_pu: float, possible: Bools) -> list[Event]:
@@ -144,6 +172,8 @@ class Watch:
             detail = f"listed as a zero injection, but {error_pu:.3f} pu of current flows there"
         elif not possible[row]:
             detail = "it reads an impossible value"
+        elif self.bad_clock[row]:
+            detail = "the phasors of its PMU are all turned alike, as by a wrong clock"
         elif self.frozen[row]:
             detail = "it repeats one value"
         else:

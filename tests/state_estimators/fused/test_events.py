@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from state_estimators.protocol import Quality
+from tests.state_estimators.fused.trials import fused, trial
+
+FAULTS = ("bad_channel", "channel_recovered", "line_open", "line_reclosed")
+
+
+def row_of(made, name):
+    return [channel.name for channel in made.system.channels].index(name)
+
+
+@pytest.mark.parametrize("system", ["ieee14", "ieee14-minimal"])
+@pytest.mark.parametrize("scenario", ["gross error", "dead channel"])
+def test_a_bad_channel_is_announced_once_and_so_is_its_recovery(system, scenario):
+    made = trial(system, scenario, frames=100)
+    (began, *first), (ended, *second) = fused(made).events(*FAULTS)
+    assert (first, second) == (["bad_channel", made.subject], ["channel_recovered", made.subject])
+    assert 50 <= began < 60
+    assert 80 <= ended < 90
+
+
+def test_a_frozen_channel_is_announced():
+    made = trial("ieee14", "frozen channel", frames=80)
+    assert [event[1:] for event in fused(made).events(*FAULTS)] == [("bad_channel", made.subject)]
+
+
+def test_a_small_bias_is_found_by_its_persistence():
+    made = trial("ieee118", frames=80)
+    made.phasors[:, row_of(made, "V12")] += 0.013
+    assert [event[1:] for event in fused(made).events(*FAULTS)] == [("bad_channel", "V12")]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unreported_trip_and_its_reclosing_are_found(seed):
+    made = trial("ieee14", "trip and reclosing", frames=100, seed=seed)
+    run = fused(made)
+    assert {event[1:] for event in run.events(*FAULTS)} == {
+        ("line_open", made.subject),
+        ("line_reclosed", made.subject),
+    }
+    opened = [any(estimate.found_open for estimate in frame.values()) for frame in run.estimates]
+    assert opened == [53 <= frame < 80 for frame in range(100)]
+
+
+def test_a_line_that_is_open_from_the_start_is_found():
+    made = trial("ieee14", "trip and reclosing", frames=60)
+    made.truth, made.phasors, made.frequency = made.truth[31:], made.phasors[31:], made.frequency[31:]
+    run = fused(made)
+    assert {event[1:] for event in run.events(*FAULTS)} == {("line_open", made.subject)}
+    assert run.errors[-1] < 2e-3
+
+
+def test_a_step_is_a_disturbance_and_no_fault():
+    events = fused(trial("ieee118", "load step", frames=70)).events()
+    assert {event[:2] for event in events} == {(60, "disturbance")}
+
+
+def test_outliers_are_listed_but_raise_no_event():
+    made = trial("ieee14", frames=40)
+    made.phasors[30, row_of(made, "I4-3")] += 0.1j
+    run = fused(made)
+    (datum,) = run.estimates[30]["A2"].bad_data
+    assert made.system.area("A2").channels[datum.channel].name == "I4-3"
+    assert (datum.part, round(datum.residual_sigmas, -1)) == ("imag", 10)
+    assert not run.events()
+    assert (run.quality == Quality.OK).all()
+
+
+def test_a_real_jump_that_one_channel_alone_sees_is_believed_within_three_frames():
+    made = trial("ieee14", frames=60)
+    made.truth[40:, made.system.grid.position[8]] += 0.02
+    run = fused(made.record())
+    assert np.abs(run.voltage - made.truth)[42:].max() < 0.008
+    assert not run.events(*FAULTS)
