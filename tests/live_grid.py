@@ -44,8 +44,8 @@ class LiveGrid:
     def start_area(self, name, *options):
         return self._start(name, "area", self.path, "--area", name, "-o", self.output(name), *options)
 
-    def start_replay(self, *options):
-        return self._start("replay", "replay", self.path, *options, "--wait", 120)
+    def start_replay(self, *options, wait_s=120):
+        return self._start("replay", "replay", self.path, *options, "--wait", wait_s)
 
     def _start(self, name, *arguments):
         with (self.folder / f"{name}.log").open("a") as log:

@@ -7,10 +7,13 @@ import subprocess
 import threading
 from contextlib import ExitStack, contextmanager, suppress
 
+import msgpack
 import numpy as np
 import psutil
 import pytest
+import zmq
 
+from coordinator_free_net.transport import boundary_topic
 from pmu_stream.recording import open_recording
 from tests.commands import GRIDHORIZON, gridhorizon, wait_until
 from tests.live_grid import live_grid, port_of, read_rows
@@ -222,3 +225,26 @@ def test_a_port_in_use_is_bad_input(tmp_path, key):
         assert str(port) in done.stderr
         assert "in use" in done.stderr
         assert not grid.output("A1").exists()
+
+
+def test_estimates_go_out_as_virtual_pmus_and_another_message_version_is_named(tmp_path):
+    with live_grid(tmp_path, "ieee14", deadline_ms=300) as grid, zmq.Context() as context:
+        first, *rest = grid.system.spec.area
+        streaming = first.model_copy(update={"stream": grid.spare["A1"]})
+        grid.write(grid.system.spec.model_copy(update={"area": [streaming, *rest]}))
+        grid.start_area("A1")
+        grid.start_replay(wait_s=0)
+        grid.wait_for_more(5, ["A1"])
+        offered = gridhorizon("pmu", "probe", grid.spare["A1"]).stdout
+        assert all(f"EST {bus}" in offered for bus in (1, 2, 5))
+
+        with context.socket(zmq.PUB) as newer:
+            newer.linger = 0
+            newer.bind(grid.system.addresses("A2").publish)
+
+            def complaint():
+                newer.send_multipart([boundary_topic("A1"), msgpack.packb({"version": 2})])
+                return [entry for entry in grid.log("A1") if entry["event"] == "neighbour_mismatch"]
+
+            (entry,) = wait_until(complaint, "the mismatch")
+        assert (entry["subject"], entry["detail"]) == ("A2", "message version differs: 2 there, 1 here")
