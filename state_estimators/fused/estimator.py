@@ -39,6 +39,9 @@ from state_estimators.protocol import (
 ABSENT_S, ABSENT_FRAMES = 0.2, 4  # a channel missing for both is no longer filled in
 KEPT_MODES = 3  # sets of rows whose modes are kept for their return
 QUIET_S = 2.0  # between two disturbances that are announced apart
+# Neighbours that stay mildly at odds show fixed errors of the instruments. The variance allowed for
+# those, as a share of the declared, grows by this in each such frame and fades over this time.
+ALLOWANCE_STEP, ALLOWANCE_S = 0.02, 20.0
 SETTLING_S = 0.5  # after the start, in which all is new and nothing is a disturbance
 
 
@@ -78,7 +81,7 @@ class Fused:
         self._frame = 0
         self._last_seen = np.full(rows.count, -self._absent_frames)
         self._last_disturbed = -round((QUIET_S - SETTLING_S) * model.rate)
-        self._scale, self._floor = 1.0, 0.0
+        self._scale, self._floor, self._allowance = 1.0, 0.0, 0.0
         self._pending: _Pending
 
     def update(self, frame: Frame) -> Mapping[str, Boundary]:
@@ -90,23 +93,23 @@ class Fused:
             arrived = possible.copy()
             arrived[: rows.channel_count] = ~np.isnan(frame.phasors)
             watch.benched |= arrived & ~possible
-        watch.inspect(sizes / scale, possible, self._closed)
+        watch.inspect(declared, sizes / scale, possible, self._closed)
         if scale != motion.scale:
             motion.rescale(scale)
         motion.predict(frame.hertz)
         self._choose_rows(possible, frame.closed & ~watch.open)
 
         readings, present = declared / scale, possible & self._used
-        count = np.count_nonzero(present)
+        count, floor = np.count_nonzero(present), max(self._floor, self._allowance / scale**2)
         if motion.modes.size and np.count_nonzero(present[: rows.channel_count]):
-            tracked = self._tracker.update(readings, None if count == rows.count else present, self._floor)
+            tracked = self._tracker.update(readings, None if count == rows.count else present, floor)
             residuals = tracked.residuals * (scale / tracked.turn)
             if self._history.record(declared, residuals if count == rows.count else residuals * present):
                 findings = self._history.review(motion.modes.redundancy)
                 self._scale, self._floor = findings.scale, findings.floor
                 watch.heed(findings)
         else:
-            tracked = self._tracker.coast(self._floor)
+            tracked = self._tracker.coast(floor)
         bad_data = watch.review(tracked.offsets)
         self._surprise.learn(len(bad_data), int(count))
         face_value = motion.modes.solve((declared - motion.modes.matrix.dot(tracked.voltage)) * present)
@@ -127,17 +130,19 @@ class Fused:
         fusion, conflict = fuse(own, others, modes), None
         if others and not np.count_nonzero(modes.used[channels]):
             fusion = self._follow(fusion, own, others)
+        self._allowance *= 1 - 1 / (ALLOWANCE_S * self._model.rate)
         if min(fusion.weights, default=1) < 1:
+            strain = max(min(4 * weight, 1 - weight) for weight in fusion.weights)
+            self._allowance = min(self._allowance + ALLOWANCE_STEP * strain, 1.0)
             fusion, conflict = self._settle(fusion, own, others)
-        used = [other.area for other, weight in zip(others, fusion.weights, strict=True) if weight]
+        used = tuple([other.area for other, weight in zip(others, fusion.weights, strict=True) if weight])
         set_aside += [other.area for other in others if other.area not in used]
 
         events = self._hear_benched(fusion)
-        disturbed = tracked.event >= 1 and self._frame - self._last_disturbed > QUIET_S * self._model.rate
         if tracked.event >= 1:
+            if self._frame - self._last_disturbed > QUIET_S * self._model.rate:
+                events.append(Event(EventKind.DISTURBANCE, self._model.name, "its voltages changed abruptly"))
             self._last_disturbed = self._frame
-        if disturbed:
-            events.append(Event(EventKind.DISTURBANCE, self._model.name, "many readings changed at once"))
 
         believed = pending.possible & modes.used
         if tracked.doubted is not None:
@@ -166,19 +171,27 @@ class Fused:
         closed = memory.checked(arrays, "area._closed", self._closed)
         modes = self._modes_of(used.tobytes(), closed.tobytes())
         # Another grid, or another LAPACK, gives other modes, and the saved levels would mean nothing.
-        if not np.allclose(
-            memory.checked(arrays, "modes", _mark(modes)), _mark(modes), rtol=1e-6, atol=1e-12
-        ):
+        mark = _mark(modes)
+        if not np.allclose(memory.checked(arrays, "modes", mark), mark, rtol=1e-6, atol=1e-12):
             raise memory.unfit("modes")
         ladder = self._motion.fresh_ladder(modes)
         memory.load(self._remembered(ladder), arrays)
-        self._motion.modes, self._motion.ladder, self._motion.fresh = modes, ladder, np.zeros(modes.size + 1)
+        self._motion.modes, self._motion.ladder = modes, ladder
 
     def _remembered(self, ladder: Ladder) -> memory.Remembered:
-        own = ("_used", "_closed", "_frame", "_last_seen", "_last_disturbed", "_scale", "_floor")
+        own = (
+            "_used",
+            "_closed",
+            "_frame",
+            "_last_seen",
+            "_last_disturbed",
+            "_scale",
+            "_floor",
+            "_allowance",
+        )
         return {
             "area": (self, own),
-            "ladder": (ladder, ("state", "weight", "unrest", "jitter", "jitter_trend")),
+            "ladder": (ladder, ("state", "weight", "unrest", "fresh", "jitter", "jitter_trend")),
             "motion": (self._motion, ("scale", "hidden", "reported", "has_reported", "led")),
             "tracker": (self._tracker, ("last_offsets", "last_doubts", "recent_event", "blind_frames")),
             "surprise": (self._surprise, ("share", "phasors")),

@@ -21,6 +21,7 @@ from state_estimators.protocol import Complexes, Floats
 STRAINED_SQUARE = 15.0  # the χ² at which a neighbour starts to lose weight, beside 2 for each part compared
 CONTRADICTED_AT = 3.0  # times that
 INSTRUMENT_SQUARE = 25.0  # the χ² that also contradicts when one frame's declared noise is allowed for
+LEEWAY_PU = 0.001  # and this for the neighbour's
 
 
 @dataclass(slots=True, eq=False)
@@ -87,7 +88,9 @@ def _weight(own: Opinion, other: Opinion, modes: Modes) -> float:
     excess = _square(own, other) / _strained_square(other)
     if excess <= 1:
         return 1.0
-    tolerant = replace(own, covariance=own.covariance + modes.frame_covariance)
+    tolerant = replace(
+        own, covariance=own.covariance + modes.frame_covariance + LEEWAY_PU**2 * np.eye(len(own.state))
+    )
     contradiction = min(excess / CONTRADICTED_AT, _square(tolerant, other) / INSTRUMENT_SQUARE)
     return min(max(2 * (1 - contradiction), 0.0), 1.0) / excess
 

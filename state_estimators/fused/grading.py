@@ -4,7 +4,7 @@ The filter gives a hidden bus a variance so large that any measurement of it pre
 for it is more useful: the deviation that it last had, growing for as long as nothing measures it.
 """
 
-from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,7 @@ class Grading:
         self._link_count = len(model.links)
         self._channel_branch = model.channel_branch
         self._grader = Grader(model)
+        self._quality = lru_cache(maxsize=32)(self._grade_pattern)
         columns = len(model.buses)
         first: Ints = 2 * np.arange(columns) * (2 * columns + 1)
         self._blocks = first[:, None, None] + np.array([[0, 1], [2 * columns, 2 * columns + 1]])
@@ -51,23 +52,26 @@ class Grading:
         return blocks
 
     def quality(
-        self, believed: Bools, used: Bools, closed: Bools, heard: Collection[str]
+        self, believed: Bools, used: Bools, closed: Bools, heard: tuple[str, ...]
     ) -> NDArray[np.uint8]:
         """`believed` are the channels of this frame, and `used` those that the modes count on."""
-        quality = self._grader.grade(believed, heard, closed)
-        vague = self._vague[: self._own]
-        if quality[quality.argmax()] == Quality.UNOBSERVABLE:
-            # A bus that the channels never reach may still be known, by a zero injection or a neighbour.
-            inferred = self._grader.grade(used, heard, closed) == Quality.UNOBSERVABLE
-            whole = len(heard) == self._link_count and self._all_there(believed, closed)
-            quality = np.where(inferred, np.uint8(Quality.OK if whole else Quality.DEGRADED), quality)
-        if np.count_nonzero(vague):
-            quality = np.where(vague, np.uint8(Quality.UNOBSERVABLE), quality)
-        return quality
+        return self._quality(
+            believed.tobytes(), used.tobytes(), closed.tobytes(), heard, self._vague.tobytes()
+        )
 
-    def _all_there(self, believed: Bools, closed: Bools) -> bool:
-        branches = self._channel_branch[~believed]
-        return bool((branches >= 0).all() and not closed[branches].any())
+    def _grade_pattern(
+        self, believed: bytes, used: bytes, closed: bytes, heard: tuple[str, ...], vague: bytes
+    ) -> NDArray[np.uint8]:
+        present, conducting = np.frombuffer(believed, bool), np.frombuffer(closed, bool)
+        quality = self._grader.grade(present, heard, conducting).copy()
+        # A bus that the channels never reach may still be known, by a zero injection or a neighbour.
+        inferred = self._grader.grade(np.frombuffer(used, bool), heard, conducting) == Quality.UNOBSERVABLE
+        branches = self._channel_branch[~present]
+        whole = len(heard) == self._link_count and (branches >= 0).all() and not conducting[branches].any()
+        quality[inferred] = Quality.OK if whole else Quality.DEGRADED
+        quality[np.frombuffer(vague, bool)[: self._own]] = Quality.UNOBSERVABLE
+        quality.flags.writeable = False
+        return quality
 
 
 def with_doubt(

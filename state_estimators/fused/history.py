@@ -26,6 +26,7 @@ TOLERATED = 0.1  # log of the ratio to the declared noise, beside the sampling e
 CHECKED = 0.05  # the least redundancy of a row whose residual says anything
 BIAS_SIGMAS = 2.0  # a mean studentised residual that marks a row as wrong
 FROZEN_FRAMES = 6
+NOISE_FREE = 0.05  # a scale below which repeated values are no sign of a fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,10 @@ class History:
         last = readings[-FROZEN_FRAMES:]
         live = sizes[-1] > ZERO_SIGMAS * scale
         frozen = (last == last[-1]).all(axis=0) & live
-        # Where most channels repeat, the data are free of noise, not frozen.
-        frozen &= 2 * np.count_nonzero(frozen) <= np.count_nonzero(live)
+        if 2 * np.count_nonzero(frozen) > np.count_nonzero(live):
+            # Where most channels repeat, the data may be free of noise. Not if they were noisy just before.
+            earlier = readings[-FROZEN_FRAMES - REVIEW_EVERY - 2 :][:3]
+            frozen &= (earlier[1:] != earlier[:-1]).all(axis=0) & (scale > NOISE_FREE)
         if not len(checked):
             return Findings(scale, 0.0, None, frozen)
 

@@ -68,6 +68,7 @@ class Ladder:
         self._spare = np.empty_like(self.state)
         self.weight = spread(modes.prior, angle.prior)
         self.unrest = np.zeros(len(strength))  # the recent mean square of the jump rung's innovations
+        self.fresh = np.zeros(len(strength))  # from 0 to 1: how far each coordinate has never been read
         self.jitter, self.jitter_trend = 3e-7, 0.0
 
     def predict(self) -> None:

@@ -41,7 +41,6 @@ class Motion:
         self.modes, self.ladder = modes, self.fresh_ladder(modes)
         self.scale = 1.0
         self.hidden = np.ones(len(model.buses), complex)  # what the hidden directions add to the voltages
-        self.fresh = np.zeros(modes.size + 1)  # how far each coordinate has yet to be read for the first time
         self.reported = 0.0  # the last reported frequency, in radians a frame
         self.has_reported = False
         self.led = 0.0  # radians a frame that the neighbours have shown beyond the ladder's own rate
@@ -103,10 +102,10 @@ class Motion:
         ladder.state[LEVEL_VARIANCE] += revealed
         ladder.weight = before.weight @ square + (fresh + 1e-9) * ladder.weight
         ladder.weight /= ladder.weight.sum(axis=0)
-        ladder.unrest, ladder.jitter = before.unrest @ square, before.jitter
+        ladder.unrest, ladder.jitter, ladder.fresh = before.unrest @ square, before.jitter, fresh
         voltage *= cmath.exp(-1j * shift)
         self.hidden = voltage - new.shapes @ (new.analysis @ voltage)
-        self.modes, self.ladder, self.fresh, self.led = new, ladder, fresh, 0.0
+        self.modes, self.ladder, self.led = new, ladder, 0.0
         self._turn(shift)
 
     def hold(self, change: Complexes) -> None:

@@ -52,7 +52,7 @@ class Screened:
 
 class Screen:
     def __init__(self, rows: Rows, surprise: SurpriseTest) -> None:
-        self._may_read_zero = ~rows.is_voltage
+        self._is_voltage = rows.is_voltage
         self._surprise = surprise
 
     def __call__(
@@ -80,11 +80,10 @@ class Screen:
         widest = float(total[total.argmax()])
         rough = event > 0 or max(widest, square[square.argmax()]) > ROUGH_SQUARE
         if rough:
-            # By the second largest surprise, so that one wild reading cannot make room for itself.
-            size = np.sort(raw_square[0::2] + raw_square[1::2])[-2:][0] + 4 * lone * lone
+            size = self._size(raw_square[0::2] + raw_square[1::2]) + 4 * lone * lone
             variance = variance + event * event * min(size, LARGEST_VARIANCE)
             # The two ends of an open line agree with each other, so neither is believed at first.
-            reads_zero = np.clip(ZERO_SIGMAS + 1 - np.abs(readings), 0, 1) * self._may_read_zero
+            reads_zero = np.clip(ZERO_SIGMAS + 1 - np.abs(readings), 0, 1) * ~self._is_voltage
             doubt = max(event, min(widest / ROUGH_SQUARE - 1, 1))
             extra = np.maximum(extra, reads_zero.repeat(2) * (DISTRUST * doubt))
         least = None if missing is None else missing * (DISTRUST * (variance.max() + widest))
@@ -100,6 +99,13 @@ class Screen:
         residual = innovation - factor.dot(innovation).dot(factor)
         rounds = ROUGH_ROUNDS if rough else ROUNDS
         return Screened(*_reweigh(factor, residual, precision, extra, least, rounds), event, bool(rough))
+
+    def _size(self, square: Floats) -> float:
+        """How far the grid may have moved, squared. Wild readings must not make room for themselves."""
+        voltages, currents = square[self._is_voltage & (square > 0)], square[~self._is_voltage]
+        # Voltages cannot part far without currents that show it.
+        shown = max(currents.max(initial=0), voltages.min() if len(voltages) > 1 else 0)
+        return float(min(np.sort(square)[-2:][0], shown))
 
     def _event(self, prediction: Prediction, square: Floats, last_offsets: Floats) -> float:
         phasor_square = square[0::2] + square[1::2]

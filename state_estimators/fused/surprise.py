@@ -15,6 +15,7 @@ OUTLIER_SHARE, LEAST_SHARE = 0.06, 0.004  # of phasors: assumed at first, and ho
 ASSUMED_PHASORS, REMEMBERED_PHASORS = 150, 20_000  # the weight of that assumption, and of experience
 UNSEEN_OUTLIERS = 1.6  # outliers for each that is large enough to be counted
 OUTLIER_SQUARE = 50.0  # squared deviations up to which outliers are common
+NOISE_MARGIN = 1.5  # on the variance of plain noise, since a false alarm throws the averages away
 REPEAT_WEIGHT = 30.0
 CONFIRMED_WEIGHT = 100.0
 SUSPECTED, SURE = 7.0, 10.0  # −log of the coincidence's chance
@@ -35,7 +36,7 @@ class SurpriseTest:
         """From 0 to 1, given each phasor's squared surprise, and how much of it is repeated and confirmed."""
         if len(square) < 2:
             return 0.0
-        chance = np.exp(-0.5 * np.minimum(square, 100))
+        chance = np.exp(-0.5 / NOISE_MARGIN * np.minimum(square, 100))
         rarity = np.maximum(square, OUTLIER_SQUARE) + REPEAT_WEIGHT * repeated + CONFIRMED_WEIGHT * confirmed
         chance += max(self.share, LEAST_SHARE) * OUTLIER_SQUARE / rarity
         chance.sort()

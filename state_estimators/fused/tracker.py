@@ -13,13 +13,13 @@ import numpy as np
 from state_estimators.fused.ladder import ANGLE, LEVEL_VARIANCE
 from state_estimators.fused.motion import Motion
 from state_estimators.fused.rows import Rows
-from state_estimators.fused.screening import THRESHOLD, Prediction, Screen
+from state_estimators.fused.screening import THRESHOLD, Prediction, Screen, Screened
 from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.protocol import Bools, Complexes, Floats
 
 COMMON_OUTLIER_SIGMAS = 15.0
 LIKELY_REAL = 0.7  # the chance that a modest jump, seen twice and refuted by nothing, is the grid's
-COINCIDENCE_SIGMAS = 4.0
+COINCIDENCE_SHARE, COINCIDENCE_SIGMAS = 0.3, 4.0  # of each surprise at an onset that is doubted, and at most
 UNSCREENED = 3.0  # what outliers add to the variance of a first reading, which no prediction can check
 EVENT_MEMORY_S = 0.3
 # How fast a grid that nobody watches may leave its predicted course: radians a second, and pu a second.
@@ -88,34 +88,40 @@ class Tracker:
         self.recent_event = max(screened.event, self.recent_event - 1 / (EVENT_MEMORY_S * self._rate))
 
         level, variance, gain = ladder.update(measured) if modes.anchored else self._update_modes(measured)
-        errors, doubted = None, None
-        before, self.last_offsets, self.last_doubts = self.last_offsets, offsets, np.zeros(len(offsets))
-        if len(suspects := screened.suspects):
-            effect = self._effect(response.take(suspects, axis=1))
-            errors = screened.uncertainty.dot(effect) * gain
-            if screened.rough:
-                ladder.state[LEVEL_VARIANCE] += np.add.reduce(errors * errors)
-            if (doubts := _doubts(offsets[suspects], before[suspects])) is not None:
-                repeated, doubt = doubts * modes.criticality[suspects]
-                self.last_doubts[suspects] = repeated
-                level = level + LIKELY_REAL * repeated.dot(effect)
-                errors = np.concatenate([errors, effect * doubt[:, None]])
-                doubted = np.zeros(len(readings), bool)
-                doubted[suspects[doubt > THRESHOLD] // 2] = True
+        errors, shift, doubted = self._weigh_offsets(screened, offsets, response, gain)
         if onset:
             # Outliers do sometimes coincide. Leave the neighbours, and the next frame, room to say so.
-            room = (
-                self._effect(response)
-                * (onset * np.minimum(0.3 * np.abs(cleaned), COINCIDENCE_SIGMAS))[:, None]
-            )
+            sigmas = onset * np.minimum(COINCIDENCE_SHARE * np.abs(cleaned), COINCIDENCE_SIGMAS)
+            room = self._effect(response) * sigmas[:, None]
             ladder.state[LEVEL_VARIANCE] += np.add.reduce(room * room)
-            errors = room if errors is None else np.concatenate([errors, room])
+            errors = np.concatenate([errors, room])
         if screened.rough:
-            ladder.state[LEVEL_VARIANCE] += UNSCREENED * motion.fresh
-            variance = variance + UNSCREENED * motion.fresh
-            motion.fresh = np.zeros(len(level))
-        concluded = self._conclude(level, variance + floor, errors)
+            ladder.state[LEVEL_VARIANCE] += UNSCREENED * ladder.fresh
+            variance = variance + UNSCREENED * ladder.fresh
+            ladder.fresh[:] = 0
+        concluded = self._conclude(level + shift, variance + floor, errors)
         return Tracked(*concluded, offsets.view(complex), residuals, doubted, screened.event, onset)
+
+    def _weigh_offsets(
+        self, screened: Screened, offsets: Floats, response: Floats, gain: Floats
+    ) -> tuple[Floats, Floats | float, Bools | None]:
+        """What comes of readings that were filled in or overruled, perhaps wrongly.
+
+        That is: errors of the coordinates, one to a row; a shift of the estimate; and the rows in doubt.
+        """
+        suspects, before = screened.suspects, self.last_offsets
+        self.last_offsets, self.last_doubts = offsets, np.zeros(len(offsets))
+        effect = self._effect(response.take(suspects, axis=1))
+        errors = screened.uncertainty.dot(effect) * gain
+        if screened.rough:
+            self._motion.ladder.state[LEVEL_VARIANCE] += np.add.reduce(errors * errors)
+        if (doubts := _doubts(offsets[suspects], before[suspects])) is None:
+            return errors, 0.0, None
+        repeated, doubt = doubts * self._motion.modes.criticality[suspects]
+        self.last_doubts[suspects] = repeated
+        doubted = np.zeros(self._row_count, bool)
+        doubted[suspects[doubt > THRESHOLD] // 2] = True
+        return np.concatenate([errors, effect * doubt[:, None]]), LIKELY_REAL * repeated.dot(effect), doubted
 
     def _effect(self, response: Floats) -> Floats:
         """How each of these readings, taken at face value, moves the coordinates."""

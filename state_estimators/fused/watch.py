@@ -39,10 +39,11 @@ class Watch:
         self.last_jump = np.full(rows.count, -JUMP_FRAMES)
         self.misfit = np.zeros(rows.count, complex)
         self.last_offsets = np.zeros(rows.count, complex)
+        self.declared = np.zeros(rows.count, complex)  # the last readings, in declared deviations
         self.sizes = np.zeros(rows.count)
         self.earlier_sizes = np.zeros(rows.count)
 
-    def inspect(self, sizes: Floats, possible: Bools, closed: Bools) -> None:
+    def inspect(self, declared: Complexes, sizes: Floats, possible: Bools, closed: Bools) -> None:
         """Before the filter sees a frame: bench the readings that collapse to zero."""
         rows = self._rows
         for row in (self.sizes - sizes > COLLAPSE_SIGMAS).nonzero()[0].tolist():
@@ -52,7 +53,9 @@ class Watch:
             if sudden and possible[row] and sizes[row] < ZERO_SIGMAS:
                 self.collapsed[row] = rows.branch[row] < 0 or rows.is_meshed(rows.branch[row], closed)
                 self.benched[row] |= self.collapsed[row]
-        self.sizes, self.earlier_sizes = sizes, self.sizes
+        if np.count_nonzero(self.frozen):
+            self.frozen &= declared == self.declared
+        self.declared, self.sizes, self.earlier_sizes = declared, sizes, self.sizes
 
     def review(self, offsets: Complexes) -> list[BadDatum]:
         """After the filter: list what it rejected, and bench the rows that it rejects again and again."""
@@ -82,7 +85,7 @@ class Watch:
         return np.where(rows.is_voltage, unusual, self.sizes < ZERO_SIGMAS) | jumped
 
     def heed(self, findings: Findings) -> None:
-        self.frozen = findings.frozen
+        self.frozen |= findings.frozen
         self.benched |= findings.frozen
         if findings.biased is not None:
             # It comes to the bench with its record, as one frame would not show so small an error.

@@ -21,9 +21,34 @@ def test_a_bad_channel_is_announced_once_and_so_is_its_recovery(system, scenario
     assert 80 <= ended < 90
 
 
+def test_two_voltages_that_fail_together_are_not_taken_for_the_grid():
+    made = trial("ieee118", frames=30)
+    made.phasors[20:, [row_of(made, "V13"), row_of(made, "V32")]] *= 1.5
+    run = fused(made)
+    assert {event[1:] for event in run.events(*FAULTS)} == {("bad_channel", "V13"), ("bad_channel", "V32")}
+    assert run.errors[20:].max() < 3e-3
+
+
 def test_a_frozen_channel_is_announced():
     made = trial("ieee14", "frozen channel", frames=80)
     assert [event[1:] for event in fused(made).events(*FAULTS)] == [("bad_channel", made.subject)]
+
+
+def test_a_stream_that_freezes_whole_is_not_believed_and_is_taken_back():
+    made = trial("ieee14", "off nominal", frames=100)
+    area = made.system.area("A2")
+    made.phasors[30:70, area.channel_rows] = made.phasors[30, area.channel_rows]
+    run = fused(made)
+    assert (run.quality[45:70, area.bus_rows] != Quality.OK).all()
+    assert (run.quality[90:] == Quality.OK).all()
+
+
+def test_constant_readings_without_noise_are_not_frozen():
+    made = trial("ieee14-minimal", "load step", frames=90)
+    made.noise = 0
+    run = fused(made.record())
+    assert not run.events(*FAULTS)
+    assert run.errors[-1] < 1e-3
 
 
 def test_a_small_bias_is_found_by_its_persistence():

@@ -28,6 +28,7 @@ class Trial:
     truth: np.ndarray  # (frames, buses)
     random: np.random.Generator
     noise: float = 1.0  # times the declared
+    offsets: object = 0.0  # of every reading, which WLS is not told
     heavy: bool = False
     hertz: bool = True
     faults: list = field(default_factory=list)  # (frames, channels, true readings -> wrong ones)
@@ -58,7 +59,7 @@ class Trial:
             wild = 10 * np.where(is_voltage, parts, random.uniform(-1, 1, parts.shape))
             parts = np.where(random.random(parts.shape) < 0.03, wild, parts)
         noise = self.noise * system.sigma(system.channels) * parts.view(complex)[..., 0]
-        self.phasors = (system.h @ self.truth.T).T + noise
+        self.phasors = (system.h @ self.truth.T).T + noise + self.offsets
         self.faulty = np.zeros(self.phasors.shape, bool)
         for frames, channels, spoil in self.faults:
             self.phasors[frames, channels] = spoil(self.phasors[frames, channels], noise[frames, channels])
@@ -153,6 +154,16 @@ def _dropouts(trial):
     trial.faults.append((trial.spell(1), trial.channels_of(trial.any_pmu()), lambda true, _: true * np.nan))
 
 
+def _instrument_errors(trial):
+    """Half the declared deviation is a fixed error of each channel, and half is noise."""
+    system = trial.system
+    _moving("swing")(trial)
+    fixed = (
+        0.5 * system.sigma(system.channels) * trial.random.normal(size=2 * len(system.channels)).view(complex)
+    )
+    trial.noise, trial.offsets = 0.5, fixed
+
+
 def _noise(times):
     def disturb(trial):
         _moving("demo")(trial)
@@ -176,6 +187,7 @@ SCENARIOS = {
     "dead channel": _bad_voltage(lambda _, noise: noise, 1),
     "frozen channel": _bad_voltage(lambda true, _: true[0], 2),
     "clock offset": _clock_offset,
+    "instrument errors": _instrument_errors,
     "noise x 3": _noise(3),
     "noise / 10": _noise(0.1),
 }
