@@ -68,7 +68,9 @@ class Network:
     """A context manager. `hosts[name]` can reach the others by address or name, and nothing else."""
 
     def __init__(self, names: list[str], folder: Path) -> None:
-        with ExitStack() as closing:
+        closing = self._closing = ExitStack()
+        with ExitStack() as on_failure:
+            on_failure.enter_context(closing)
             self.switch = Host(closing, "")
             self.switch.shell("ip link add name switch type bridge; ip link set dev switch up")
             self.hosts = {name: Host(closing, f"10.0.0.{k}") for k, name in enumerate(names, 1)}
@@ -81,7 +83,7 @@ class Network:
                 )
                 host.shell(f"ip address add {host.address}/24 dev eth0; ip link set dev eth0 up")
                 host.mount(folder / "hosts", "/etc/hosts")
-            self._closing = closing.pop_all()
+            on_failure.pop_all()
 
     def __enter__(self) -> "Network":
         return self

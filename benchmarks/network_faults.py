@@ -4,7 +4,8 @@
 
 Each area runs from the bundle that `gridhorizon deploy` wrote, with CURVE on. A seventh namespace
 replays a recording. nftables drops packets between the areas; each area's own PMU stream is spared, as
-on its local network. Exits 1 unless the system survives. Needs root, iproute2 and nftables.
+on its local network. Exits 1 unless the system survives. Needs root, iproute2, nftables
+and an otherwise idle machine: an area that is short of processor time is late, and so is not `ok`.
 """
 
 import argparse
@@ -102,10 +103,11 @@ def run(folder, system, method, seconds):
             time.sleep(0.01)
         began, marks = time.monotonic(), []
         time.sleep(SETTLING_FRAMES / system.rate)
-        for phase in PHASES:
+        for count, phase in enumerate(PHASES, 1):
             set_faults(hosts, phase)
             marks.append(round((time.monotonic() - began) * system.rate))
-            time.sleep(seconds)
+            ends = began + SETTLING_FRAMES / system.rate + count * seconds
+            time.sleep(max(0, ends - time.monotonic()))
             if phase == "10 % loss":
                 packets = packets_seen_and_dropped(hosts)
         marks.append(round((time.monotonic() - began) * system.rate))
