@@ -110,7 +110,7 @@ class Fused:
                 watch.heed(findings)
         else:
             tracked = self._tracker.coast(floor)
-        bad_data = watch.review(tracked.offsets)
+        bad_data = watch.review(tracked.offsets, scale)
         self._surprise.learn(len(bad_data), int(count))
         face_value = motion.modes.solve((declared - motion.modes.matrix.dot(tracked.voltage)) * present)
         state, shift = tracked.voltage.view(float), face_value.view(float)

@@ -3,6 +3,7 @@
 A row under suspicion is *benched*: the filter goes on without it and forgets what only it had shown.
 From then on the row is compared with an estimate that owes it nothing, the neighbours' word included.
 If that estimate agrees, or cannot tell, the row is back at once, so a real change is never locked out.
+Only a row that did what no grid does is *condemned*: for it, not being refuted is not enough.
 If it keeps disagreeing, the fault is announced, and the row stays out until it agrees again.
 """
 
@@ -17,9 +18,11 @@ STREAK = 3  # frames of like rejections that bench a row
 COLLAPSE_SIGMAS = 15.0  # a current that falls from this to zero is benched at once
 CONFIRM_FRAMES = 4  # on the bench before an announcement
 AGREES_SIGMAS, FIRST_AGREES_SIGMAS = 1.3, 3.0  # of the smoothed residual; of the first one
+LEAP_PU = 0.1  # no voltage moves so far while the currents beside it stand still
+ADRIFT_S = 2.0
 USUAL_VOLTAGE = (0.7, 1.3)  # pu
 JUMP_FRAMES = 10  # for which a row that jumped on its own stays suspect
-UNCHECKED_SIGMAS = 10.0  # an announced row must come this close, however vague the estimate is
+UNCHECKED_SIGMAS = 10.0  # a condemned row must come this close, however vague the estimate is
 
 
 class Watch:
@@ -32,6 +35,7 @@ class Watch:
         self.frozen = np.zeros(rows.count, bool)
         self.collapsed = np.zeros(rows.count, bool)
         self.bad_clock = np.zeros(rows.count, bool)
+        self.leapt = np.zeros(rows.count, bool)
         self.open = np.zeros(len(model.branch_names), bool)
         self.streak = np.zeros(rows.count, np.int64)
         self.hearings = np.zeros(rows.count, np.int64)
@@ -57,7 +61,7 @@ class Watch:
             self.frozen &= declared == self.declared
         self.declared, self.sizes, self.earlier_sizes = declared, sizes, self.sizes
 
-    def review(self, offsets: Complexes) -> list[BadDatum]:
+    def review(self, offsets: Complexes, scale: float) -> list[BadDatum]:
         """After the filter: list what it rejected, and bench the rows that it rejects again and again."""
         before, self.last_offsets = self.last_offsets, offsets
         streak, self.streak = self.streak, np.zeros(len(offsets), np.int64)
@@ -71,6 +75,8 @@ class Watch:
                 self.last_jump[row] = self.frames
             if length >= STREAK:
                 self.benched[row] = True
+                leapt = abs(offset) * self._rows.sigma[row] * scale > LEAP_PU
+                self.leapt[row] = leapt and self._rows.is_voltage[row]
             if row < self._rows.channel_count:
                 part = "both" if offset.real and offset.imag else "real" if offset.real else "imag"
                 rejected.append(BadDatum(row, "downweighted", abs(offset), part))
@@ -103,7 +109,11 @@ class Watch:
     ) -> list[Event]:
         """Hear benched rows. `variances` are those of the estimate of each."""
         self.collapsed[rows] &= self.sizes[rows] < 3 * ZERO_SIGMAS
-        condemned = self.announced[rows] | self.collapsed[rows]
+        condemned = self.announced[rows] | self.collapsed[rows] | self.leapt[rows]
+        # An angle that nothing measures drifts away from its guess. A magnitude does not.
+        adrift = self._rows.is_voltage[rows] & (variances > UNCHECKED_SIGMAS**2) & ~self.bad_clock[rows]
+        adrift &= self.hearings[rows] > ADRIFT_S * self._model.rate
+        residuals = np.where(adrift, np.abs(readings) - np.abs(readings - residuals), residuals)
         variances = np.where(condemned, np.minimum(variances, UNCHECKED_SIGMAS**2), variances)
         misfit = residuals / np.sqrt(1 + variances)
         misfit = np.where(possible[rows], misfit / np.maximum(np.abs(misfit) / 5, 1), 5)
@@ -148,7 +158,7 @@ class Watch:
     def _clear(self, row: int) -> list[Event]:
         announced, branch = self.announced[row], self._rows.branch[row]
         self.benched[row] = self.announced[row] = self.collapsed[row] = False
-        self.bad_clock[row], self.hearings[row] = False, 0
+        self.bad_clock[row], self.leapt[row], self.hearings[row] = False, False, 0
         if not announced:
             return []
         if branch < 0 or not self.open[branch]:

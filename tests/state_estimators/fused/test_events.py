@@ -29,6 +29,18 @@ def test_two_voltages_that_fail_together_are_not_taken_for_the_grid():
     assert run.errors[20:].max() < 3e-3
 
 
+def test_a_voltage_that_leaps_alone_is_not_believed_though_nothing_can_check_it():
+    made = trial("ieee118-minimal", frames=50)
+    made.phasors[20:35, row_of(made, "V9")] *= 1.2
+    run, bus = fused(made), made.system.grid.position[9]
+    assert [event[1:] for event in run.events(*FAULTS)] == [
+        ("bad_channel", "V9"),
+        ("channel_recovered", "V9"),
+    ]
+    assert run.errors[20:].max() < 3e-3
+    assert (run.quality[23:35, bus] == Quality.UNOBSERVABLE).all()
+
+
 def test_a_frozen_channel_is_announced():
     made = trial("ieee14", "frozen channel", frames=80)
     assert [event[1:] for event in fused(made).events(*FAULTS)] == [("bad_channel", made.subject)]
