@@ -3,8 +3,8 @@
 A row under suspicion is *benched*: the filter goes on without it and forgets what only it had shown.
 From then on the row is compared with an estimate that owes it nothing, the neighbours' word included.
 If that estimate agrees, or cannot tell, the row is back at once, so a real change is never locked out.
-Only a row that did what no grid does is *condemned*: for it, not being refuted is not enough.
 If it keeps disagreeing, the fault is announced, and the row stays out until it agrees again.
+A row that was announced, or did what no grid does, is *condemned*: not being refuted is not enough.
 """
 
 import numpy as np
@@ -110,6 +110,8 @@ class Watch:
         """Hear benched rows. `variances` are those of the estimate of each."""
         self.collapsed[rows] &= self.sizes[rows] < 3 * ZERO_SIGMAS
         condemned = self.announced[rows] | self.collapsed[rows] | self.leapt[rows]
+        # A current may come back at any value, so one that nothing can check is condemned only at zero.
+        condemned &= self._rows.is_voltage[rows] | (self.sizes[rows] < 3 * ZERO_SIGMAS)
         # An angle that nothing measures drifts away from its guess. A magnitude does not.
         adrift = self._rows.is_voltage[rows] & (variances > UNCHECKED_SIGMAS**2) & ~self.bad_clock[rows]
         adrift &= self.hearings[rows] > ADRIFT_S * self._model.rate

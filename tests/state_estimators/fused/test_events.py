@@ -41,6 +41,15 @@ def test_a_voltage_that_leaps_alone_is_not_believed_though_nothing_can_check_it(
     assert (run.quality[23:35, bus] == Quality.UNOBSERVABLE).all()
 
 
+def test_a_current_that_nothing_can_check_is_taken_back_at_a_new_value():
+    made = trial("ieee14", frames=50)
+    made.truth[20:, made.system.grid.position[8]] += 0.05
+    made.record().phasors[10:30, row_of(made, "I7-8")] = 1e9
+    run = fused(made)
+    assert [event[1] for event in run.events(*FAULTS)] == ["bad_channel", "channel_recovered"]
+    assert run.errors[-1] < 2e-3
+
+
 def test_a_frozen_channel_is_announced():
     made = trial("ieee14", "frozen channel", frames=80)
     assert [event[1:] for event in fused(made).events(*FAULTS)] == [("bad_channel", made.subject)]
