@@ -19,6 +19,7 @@ from state_estimators.protocol import AreaModel, Boundary, Floats, Ints
 HIDDEN_WHEN_TOLD = 1000.0
 LARGEST_PU, LARGEST_VARIANCE = 100.0, 1e10  # in a message
 FACE_VALUE_DOUBT = 0.25  # the share of its square that a move to face value adds to the covariance
+SHARED_JUMP_SIGMAS, SHARED_JUMP_BELIEF = 4.0, 0.8  # short of 1, as two outliers may happen to match
 
 
 @dataclass(slots=True, eq=False)
@@ -39,6 +40,20 @@ class Opinion:
         noise += FACE_VALUE_DOUBT * np.outer(self.face_value, self.face_value)
         self.state = self.state + missed * self.face_value
         self.covariance = self.covariance + missed * noise
+
+
+def shared_onset(own: Opinion, others: list[Opinion], voltage_sigma: float) -> float:
+    """The strongest belief in an onset: any area's own, or that of two which overruled the same jump."""
+    onset = own.onset
+    for other in others:
+        onset = max(onset, other.onset)
+        theirs = other.face_value
+        least = (SHARED_JUMP_SIGMAS * voltage_sigma) ** 2 * len(theirs) / 2
+        if (their_square := theirs.dot(theirs)) > least:
+            ours = own.face_value[other.parts]
+            alike = min(their_square, ours.dot(ours)) - 2 * np.square(ours - theirs).sum()
+            onset = max(onset, SHARED_JUMP_BELIEF * min(float(alike / least) - 1, 1))
+    return onset
 
 
 class Borders:

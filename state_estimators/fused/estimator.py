@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from state_estimators.fused import memory
-from state_estimators.fused.borders import Borders, Opinion
+from state_estimators.fused.borders import Borders, Opinion, shared_onset
 from state_estimators.fused.conflict import Conflict, find_conflict
 from state_estimators.fused.fusion import Fusion, fuse
 from state_estimators.fused.grading import Grading, with_doubt
@@ -75,6 +75,7 @@ class Fused:
         self._history = History(rows)
         self._watch = Watch(model, rows)
         self._borders = Borders(model)
+        self._voltage_sigma = float(model.sigma[model.is_voltage].min(initial=np.inf))
         self._parts = np.arange(2 * len(model.buses))
         self._grading = Grading(model)
         self._absent_frames = max(round(ABSENT_S * model.rate), ABSENT_FRAMES)
@@ -124,7 +125,7 @@ class Fused:
         others, set_aside = self._borders.read(heard)
         if modes.hidden.size:
             own.covariance = own.covariance + modes.hidden_covariance
-        if onset := max([own.onset, *[other.onset for other in others]]):
+        if onset := shared_onset(own, others, self._voltage_sigma * pending.scale):
             for opinion in (own, *others):
                 opinion.catch_up(onset, modes.frame_covariance * pending.scale**2)
         fusion, conflict = fuse(own, others, modes), None
