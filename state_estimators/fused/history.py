@@ -23,6 +23,7 @@ REVIEW_EVERY = 8  # frames
 MEDIAN_OF_NORMAL = 0.6745
 SCALE_RANGE = (0.02, 100.0)
 TOLERATED = 0.1  # log of the ratio to the declared noise, beside the sampling error
+FEW_SAMPLES = 30
 CHECKED = 0.05  # the least redundancy of a row whose residual says anything
 BIAS_SIGMAS = 2.0  # a mean studentised residual that marks a row as wrong
 FROZEN_FRAMES = 6
@@ -102,4 +103,7 @@ def _verdict(samples: Floats) -> float | None:
     median = np.partition(np.abs(samples), middle, axis=None)[middle]
     log_ratio = math.log(max(median / MEDIAN_OF_NORMAL, 1e-9))
     doubt = TOLERATED + 3 / math.sqrt(count)
+    if log_ratio < 0:
+        # A few samples, which repeat each other where redundancy is low, are often all small by chance.
+        doubt += (FEW_SAMPLES / count) ** 2
     return math.exp(log_ratio * min(max(abs(log_ratio) / doubt - 1, 0.0), 1.0))

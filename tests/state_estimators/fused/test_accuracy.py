@@ -35,6 +35,10 @@ def test_on_a_random_walk_it_nears_the_kalman_filter_that_knows_the_model():
     assert fused(made).errors[WARM_UP:].mean() < 1.15 * errors(kalman, made.truth)[WARM_UP:].mean()
 
 
+def test_the_first_frames_do_not_take_luck_for_low_noise():
+    assert max(fused(trial("ieee14", frames=5, seed=seed)).sigmas.max() for seed in range(30)) < 5
+
+
 def test_a_first_frame_without_noise_gives_the_truth():
     made = trial("ieee118-minimal", frames=2)
     made.turn(10.0)
