@@ -57,7 +57,8 @@ def main(arguments=None):
                 f"run, {method}, seed {seed}: every row, at most {differences[-1]:.1e} pu from estimate",
                 flush=True,
             )
-        print(f"{sum(difference <= 1e-5 for difference in differences)} of {runs} runs within 1e-5 pu")
+        if runs:
+            print(f"{sum(difference <= 1e-5 for difference in differences)} of {runs} runs within 1e-5 pu")
 
 
 if __name__ == "__main__":
