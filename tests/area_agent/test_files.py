@@ -2,7 +2,9 @@
 
 import errno
 import os
+import shutil
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ from area_agent.checkpoint import CheckpointFile
 from area_agent.model import area_model
 from area_agent.stepper import Memory
 from state_estimators.protocol import Options
-from tests.schedules import system_named
+from tests.schedules import run_network, simulated, system_named
 from topology.errors import InputError
 
 SYSTEM = system_named("ieee14")
@@ -142,3 +144,13 @@ def test_a_stuck_outlet_holds_a_bounded_queue_and_never_blocks():
     release.set()
     outlet.close()
     assert (done, outlet.lost) == ([0, 1, 2, 3], 96)
+
+
+@pytest.mark.parametrize("method", ["fused", "mpmhe", "pmhe"])
+def test_a_checkpoint_of_format_1_still_opens_whole(tmp_path, method):
+    """The files hold area A1 after six frames. What a release has written, every later one must read."""
+    path = Path(shutil.copy(Path(__file__).with_name("format-1") / f"{method}.npz", tmp_path))
+    saved = checkpoint(path, method=method).load(LOG)
+    now = run_network(SYSTEM, method, simulated(SYSTEM, 6)[0]).agents["A1"].memory()
+    assert saved.frame == now.frame
+    assert {k: v.shape for k, v in saved.arrays.items()} == {k: v.shape for k, v in now.arrays.items()}
