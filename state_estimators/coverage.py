@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from state_estimators.compiled import kernel
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Frame, Ints, Quality
 
 PATTERNS_KEPT = 16  # of missing channels, by every cache that is keyed on them
@@ -17,6 +18,7 @@ _LARGEST_PHASOR = 1e6  # per unit; its square must stay far from overflow
 _UNSEEN_OFFSET_HZ = 0.05  # an unmeasured bus is taken to turn as if this far off nominal
 
 
+@kernel
 def readings(frame: Frame) -> tuple[Complexes, Bools]:
     """The frame's phasors with zero for the missing ones, and which are present."""
     present = np.abs(frame.phasors) < _LARGEST_PHASOR

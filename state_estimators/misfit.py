@@ -11,9 +11,10 @@ a channel that touches it is grossly off.
 import numpy as np
 import scipy.sparse as sp
 
+from state_estimators.compiled import kernel
 from state_estimators.coverage import UNKNOWN_VARIANCE, channel_ends
 from state_estimators.protocol import AreaModel, Bools, Complexes
-from state_estimators.sparse_gain import SparseGain
+from state_estimators.sparse_gain import SparseGain, SparseProduct
 
 _GROSS_SIGMAS = 5.0
 _SUSPECT_SIGMAS = 4.0
@@ -32,19 +33,21 @@ class MisfitCheck:
         interior = np.diff(model.h[:, own:].indptr) == 0
         self._scale = (interior / model.sigma).astype(complex)  # saves a cast in every frame
         gain = SparseGain(sp.csr_array(sp.diags_array(self._scale) @ model.h[:, :own]))
-        self._adjoint = gain.adjoint
+        self._adjoint = SparseProduct(gain.adjoint)
         self._factor = gain.factorise(np.ones(len(interior)), np.full(own, 1 / UNKNOWN_VARIANCE))
         self._limit = (_SUSPECT_MEAN_SIGMAS if remembers else _SUSPECT_SIGMAS) * np.sqrt(
             self._factor.variance
         )
         small = own * len(interior) <= _DENSE_ENTRIES
-        self._dense = self._factor.solve(self._adjoint.toarray()).T.copy() if small else None
+        self._dense = self._factor.solve(gain.adjoint.toarray()).T.copy() if small else None
+        self._columns = len(model.buses)
         self._ends, self._is_voltage = channel_ends(model), model.is_voltage.astype(float)
         # On a very stiff line, many deviations of current still stand for a voltage too small to matter.
         self._gross_sigmas = np.maximum(_GROSS_SIGMAS, abs(gain.h) @ self._limit / 2)
         self._mean = np.zeros(len(interior), complex)
         self.offset: Complexes = np.zeros(own, complex)  # what the channels would add to the estimate
 
+    @kernel
     def suspects(self, residual: Complexes, *, least_squares: bool = False) -> Bools | None:
         """The suspect own buses (None for none), given the newest frame's residuals, zero where missing.
 
@@ -72,7 +75,9 @@ class MisfitCheck:
         return suspect if least_squares else suspect | (np.abs(self.offset) > self._limit)
 
     def _fit(self, sigmas: Complexes) -> Complexes:
-        return self._factor.solve(self._adjoint @ sigmas) if self._dense is None else sigmas.dot(self._dense)
+        if self._dense is None:
+            return self._factor.solve_again(self._adjoint.times(sigmas))
+        return sigmas.dot(self._dense)
 
     def _pull_of(self, channel: int) -> Complexes:
         if self._dense is not None:

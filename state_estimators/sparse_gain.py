@@ -16,8 +16,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from state_estimators.compiled import kernel
 from state_estimators.hermitian import Matrix
-from state_estimators.protocol import Floats, Ints
+from state_estimators.protocol import Complexes, Floats, Ints
 
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
 # Rounding may not eat a whole pivot where a weak prior stands beside a very stiff line.
@@ -35,6 +36,19 @@ class _Level:
     term_inverse: Ints
     term_factor: Ints
     term_starts: Ints  # one for each entry of `below`
+
+
+class SparseProduct:
+    """A sparse matrix that multiplies a complex vector in every frame. Its entries are listed row by row."""
+
+    def __init__(self, matrix: sp.sparray) -> None:
+        self._matrix, self.shape = sp.csr_array(matrix, dtype=complex), matrix.shape
+        self.rows = np.repeat(np.arange(self.shape[0]), np.diff(self._matrix.indptr))
+        self.columns, self.values = self._matrix.indices.astype(np.int64), self._matrix.data
+
+    @kernel
+    def times(self, vector: Complexes) -> Complexes:
+        return self._matrix @ vector
 
 
 class SparseGain:
@@ -143,6 +157,18 @@ class GainFactor:
 
     def solve(self, right: Matrix) -> Matrix:
         return self._lu.solve(right.take(self._gain.order, 0)).take(self._gain.place, 0)
+
+    @kernel
+    def solve_again(self, right: Complexes) -> Complexes:
+        """For one complex vector, where the factor serves many frames and so is worth unpacking."""
+        return self.solve(right)
+
+    @cached_property
+    def _triangles(self) -> tuple[SparseProduct, Complexes, SparseProduct]:
+        """A, 1/D and B, with G = (I − A) D (I − B) in the order of elimination."""
+        reciprocal = 1 / self._lu.U.diagonal().astype(complex)
+        upper = sp.diags_array(reciprocal) @ sp.triu(self._lu.U, 1)
+        return SparseProduct(-sp.tril(self._lu.L, -1)), reciprocal, SparseProduct(-upper)
 
     @cached_property
     def _inverse(self) -> Matrix:

@@ -7,7 +7,6 @@ from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from state_estimators.coverage import PATTERNS_KEPT, UNKNOWN_VARIANCE, Coverage, Staleness
@@ -25,7 +24,7 @@ from state_estimators.protocol import (
     Options,
 )
 from state_estimators.settings import settle
-from state_estimators.sparse_gain import GainFactor, SparseGain
+from state_estimators.sparse_gain import GainFactor, SparseGain, SparseProduct
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,8 @@ class StaticEstimator(ABC):
         self._window = FrameWindow(settings.window, len(model.sigma))
         self._gain = SparseGain(model.h)
         self._weights = model.sigma**-2.0
-        self._weighted_adjoint = sp.csr_array(self._gain.adjoint * self._weights)
+        self._h = SparseProduct(model.h)
+        self._weighted_adjoint = SparseProduct(self._gain.adjoint * self._weights)
         self._coverage = Coverage(model)
         self._staleness = Staleness(buses, model.rate)
         self._check = MisfitCheck(model, remembers=settings.window > 1, robust=self.robust)
@@ -79,10 +79,10 @@ class StaticEstimator(ABC):
         phasors, present = self._window.phasors, self._window.present
         alone = len(phasors) == 1
         normal = self._normal((present if alone else present.sum(axis=0, dtype=np.uint8)).tobytes())
-        pull = self._weighted_adjoint @ (phasors[0] if alone else phasors.sum(axis=0))
+        pull = self._weighted_adjoint.times(phasors[0] if alone else phasors.sum(axis=0))
         if normal.any_prior:
             pull += normal.prior * self._voltage
-        fit = self._fit(normal, normal.factor.solve(pull))
+        fit = self._fit(normal, normal.factor.solve_again(pull))
         self._voltage, covariance = fit.voltage, fit.covariance
 
         cover = self._coverage.of(present[-1], self._closed)
@@ -92,7 +92,7 @@ class StaticEstimator(ABC):
         self._seen_covariance = covariance
         if widening is not None:
             covariance = covariance + circular(widening)
-        residual = (phasors[-1] - self._model.h @ fit.voltage) * present[-1]
+        residual = (phasors[-1] - self._h.times(fit.voltage)) * present[-1]
         quality = cover.grade(self._check.suspects(residual, least_squares=alone and not self.robust))
         return Estimate(fit.voltage, covariance, quality, bad_data=fit.bad_data)
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from state_estimators.compiled import kernel
 from state_estimators.fused.modes import Modes
 from state_estimators.protocol import AreaModel, Boundary, Floats, Ints
 
@@ -60,22 +61,10 @@ class Borders:
     def __init__(self, model: AreaModel) -> None:
         self._told = {link.neighbour: _parts(np.r_[link.own, link.far]) for link in model.links}
         self._heard = {link.neighbour: _parts(np.r_[link.far, link.own]) for link in model.links}
-        size = 2 * len(model.buses)
-        self._cells = {name: (size * parts[:, None] + parts)[None] for name, parts in self._told.items()}
-        self._notes = {name: np.r_[size, parts] for name, parts in self._told.items()}
 
     def tell(self, own: Opinion, modes: Modes) -> dict[str, Boundary]:
         """The covariance must be exactly symmetric, and leave out the hidden directions."""
-        covariance = own.covariance
-        if modes.hidden.size:
-            covariance = covariance + HIDDEN_WHEN_TOLD * modes.hidden_covariance
-        notes = np.concatenate([own.face_value, [own.onset]])
-        return {
-            name: Boundary(
-                own.state[parts][None], covariance.take(self._cells[name]), notes[self._notes[name]]
-            )
-            for name, parts in self._told.items()
-        }
+        return {name: _share(own, modes, parts) for name, parts in self._told.items()}
 
     def read(self, heard: Mapping[str, Boundary]) -> tuple[list[Opinion], list[str]]:
         """The well-formed messages, and the senders of the others."""
@@ -85,16 +74,29 @@ class Borders:
                 continue
             vectors, matrices, notes = message.vectors, message.matrices, message.notes
             size = len(parts)
-            if (
-                (vectors.shape, matrices.shape, notes.shape) == ((1, size), (1, size, size), (size + 1,))
-                and np.vdot(vectors, vectors) + np.vdot(notes, notes) < size * LARGEST_PU**2
-                and np.vdot(matrices, matrices) < LARGEST_VARIANCE**2
-                and 0 <= (onset := notes.item(0)) <= 1
-            ):
-                opinions.append(Opinion(name, parts, vectors[0], matrices[0], onset, notes[1:]))
+            shapes = vectors.shape, matrices.shape, notes.shape
+            if shapes == ((1, size), (1, size, size), (size + 1,)) and _is_in_range(message, size):
+                opinions.append(Opinion(name, parts, vectors[0], matrices[0], notes.item(0), notes[1:]))
             else:
                 malformed.append(name)
         return opinions, malformed
+
+
+@kernel
+def _share(own: Opinion, modes: Modes, parts: Ints) -> Boundary:
+    cells = (len(own.state) * parts[:, None] + parts)[None]
+    covariance = own.covariance.take(cells) + HIDDEN_WHEN_TOLD * modes.hidden_covariance.take(cells)
+    return Boundary(own.state[parts][None], covariance, np.concatenate([[own.onset], own.face_value[parts]]))
+
+
+@kernel
+def _is_in_range(message: Boundary, size: int) -> bool:
+    vectors, matrices, notes = message.vectors, message.matrices, message.notes
+    return bool(
+        np.vdot(vectors, vectors) + np.vdot(notes, notes) < size * LARGEST_PU**2
+        and np.vdot(matrices, matrices) < LARGEST_VARIANCE**2
+        and 0 <= notes.item(0) <= 1
+    )
 
 
 def _parts(columns: Ints) -> Ints:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
+from state_estimators.compiled import kernel
 from state_estimators.fused.borders import Opinion
 from state_estimators.fused.modes import Modes
 from state_estimators.protocol import Complexes, Floats
@@ -66,6 +67,7 @@ def whiten(own: Opinion, others: list[Opinion], directions: Floats) -> Floats | 
     return None if failed else dtrsm(1.0, root, rows, side=1, lower=1, trans_a=1, overwrite_b=1)
 
 
+@kernel
 def _join(own: Opinion, others: list[Opinion]) -> tuple[Floats, Floats, float]:
     """The Kalman update: the change of the state, its new covariance, and the χ² of the differences."""
     whitened = whiten(own, others, own.covariance)

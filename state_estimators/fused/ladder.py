@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from state_estimators.compiled import kernel
 from state_estimators.protocol import Floats
 
 JITTER, JUMP = -2, -1  # their places among the rungs
@@ -30,10 +31,13 @@ MEANS, COVARIANCES, VARIANCES, FIRST_ROW = slice(0, 3), slice(3, 9), slice(5, 8)
 PAIRS = ((0, 2), (0, 1), (0, 0), (1, 1), (2, 2), (1, 2))
 
 WORST_MISFIT = 24.0  # −2 log likelihood: the most that one coordinate's frame tells the others
+HOPELESS_MISFIT = 600.0  # and the most that counts at all, so that no weight underflows
+UNREST_PACE = 0.3  # the share of the newest frame in the jump rung's noise
 JITTER_SHARE, JITTER_SWAY = 0.3, 2.0  # the share of all their misfits that counts for jitter, and its limit
 JITTER_PACE = 0.07  # of the fit of log q, in a frame
 # Neighbours each apply q to the buses that they share, so it is fitted high, to innovations of this size.
 JITTER_AIM = 0.8
+JITTER_LARGEST = 9.0  # the most that one squared innovation counts for in that fit
 JITTER_RANGE = (1e-14, 1e-2)  # pu² a frame, over the noise's variance
 
 
@@ -57,7 +61,7 @@ class Ladder:
             table[..., ANGLE] = for_angle
             return table
 
-        self._transition, self._angle_transition = modes.transition, angle.transition
+        self._modes, self._angle = modes, angle
         self._noise = spread(modes.noise[COVARIANCES], angle.noise[COVARIANCES])
         self._leak = spread(modes.leak, angle.leak)
         self._pooling, self._strength_square = pooling, strength**2
@@ -65,30 +69,31 @@ class Ladder:
         self._all_but_jitter = self._ones.copy()
         self._all_but_jitter[JITTER] = 0
         self.state = spread(modes.start, angle.start)
-        self._spare = np.empty_like(self.state)
         self.weight = spread(modes.prior, angle.prior)
         self.unrest = np.zeros(len(strength))  # the recent mean square of the jump rung's innovations
         self.fresh = np.zeros(len(strength))  # from 0 to 1: how far each coordinate has never been read
         self.jitter, self.jitter_trend = 3e-7, 0.0
 
+    @kernel
     def predict(self) -> None:
-        old, state = self.state, self._spare
+        old, state = self.state, np.empty_like(self.state)
         # An angle that keeps jumping has probably changed its rate.
         old[RATE_VARIANCE, JUMP, ANGLE] += self.unrest[ANGLE]
         by_rung = old.transpose(1, 0, 2)
-        np.matmul(self._transition, by_rung, out=state.transpose(1, 0, 2))
-        state[..., ANGLE] = np.matmul(self._angle_transition, by_rung[..., ANGLE:])[..., 0].T
+        np.matmul(self._modes.transition, by_rung, out=state.transpose(1, 0, 2))
+        state[..., ANGLE] = np.matmul(self._angle.transition, by_rung[..., ANGLE:])[..., 0].T
         state[COVARIANCES] += self._noise
         state[LEVEL_VARIANCE, JUMP] += self.unrest
         state[LEVEL_VARIANCE, JITTER] += self.jitter * self._strength_square
-        self.state, self._spare = state, old
+        self.state = state
 
     def level(self) -> Floats:
         return self._ones.dot(self.weight * self.state[LEVEL])
 
-    def typical_variance(self) -> Floats:
-        """Of the level. A geometric mean, which the faint chance of a huge jump does not swamp."""
-        return np.expm1(self._ones.dot(self.weight * np.log(self.state[LEVEL_VARIANCE] + 1)))
+    @kernel
+    def forecast(self) -> tuple[Floats, Floats]:
+        """The level and its typical variance: a geometric mean, which a faint huge jump does not swamp."""
+        return self.level(), np.expm1(self._ones.dot(self.weight * np.log(self.state[LEVEL_VARIANCE] + 1)))
 
     def variance(self) -> Floats:
         """Of the mixture's level."""
@@ -97,54 +102,63 @@ class Ladder:
 
     def update(self, measured: Floats) -> tuple[Floats, Floats, Floats]:
         """Take a measurement of each level. Return the mixture's level, its variance, and the gain."""
+        misfit, excess = self._correct(measured)
+        self._fit_jitter(excess)
+        self._reweigh(misfit)
+        return self._mix()
+
+    @kernel
+    def _correct(self, measured: Floats) -> tuple[Floats, float]:
+        """Each rung's Kalman update. Return its misfit, and by how much jitter's innovations pass its aim."""
         state = self.state
         innovation = measured - state[LEVEL]
         square = innovation * innovation
         variance = state[LEVEL_VARIANCE]
         np.maximum(variance[JUMP], square[JUMP], out=variance[JUMP])
-        self.unrest += 0.3 * (square[JUMP] - self.unrest)
+        self.unrest += UNREST_PACE * (square[JUMP] - self.unrest)
         total = variance + 1
         square /= total
         row = state[FIRST_ROW]
         gain = row / total
-        self._fit_jitter(square[JITTER], gain[0, JITTER])
-        square += np.log(total)
-        self._reweigh(square)
+        say = gain[0, JITTER]
+        excess = say.dot(np.minimum(square[JITTER], JITTER_LARGEST) - JITTER_AIM) / (say.dot(say) + 2)
 
         state[MEANS] += gain * innovation
         state[6:8] -= gain[1:] * row[1:]
         state[8] -= gain[1] * row[2]
         # With noise of variance 1 the first row is the gain itself, which spares a ruinous subtraction.
         row[...] = gain
-        return self._mix()
+        return square + np.log(total), float(excess)
 
-    def _fit_jitter(self, square: Floats, gain: Floats) -> None:
+    def _fit_jitter(self, excess: float) -> None:
         """Move q towards where the innovations are as large as it predicts."""
-        excess = float(gain.dot(np.minimum(square, 9) - JITTER_AIM) / (gain.dot(gain) + 2))
         # Slow, to average the noise of the fit, unless it keeps pulling one way.
         self.jitter_trend += 0.25 * (excess - self.jitter_trend)
         step = JITTER_PACE * excess + min(0.5 * self.jitter_trend**3, 2)
         least, most = JITTER_RANGE
         self.jitter = min(max(self.jitter * math.exp(step), least), most)
 
+    @kernel
     def _reweigh(self, misfit: Floats) -> None:
         """`misfit` is −2 log likelihood."""
         weight = self.weight
-        misfit -= np.minimum.reduce(misfit)
+        misfit = misfit - np.minimum.reduce(misfit)
         capped = np.minimum(misfit, WORST_MISFIT)
         others = self._all_but_jitter.dot(weight * capped) / self._all_but_jitter.dot(weight)
         sway = JITTER_SHARE * float(np.add.reduce(capped[JITTER] - others))
         misfit += capped.dot(self._pooling)
         misfit[JITTER] += min(max(sway, -JITTER_SWAY), JITTER_SWAY)
-        np.minimum(misfit, 600, out=misfit)
+        np.minimum(misfit, HOPELESS_MISFIT, out=misfit)
         misfit *= -0.5
         weight *= np.exp(misfit, out=misfit)
         weight /= self._ones.dot(weight)
 
+    @kernel
     def _mix(self) -> tuple[Floats, Floats, Floats]:
         state, weight = self.state, self.weight
-        mixed = self._ones @ np.multiply(state, weight, out=self._spare)
-        towards = np.subtract(mixed[:, None], state, out=self._spare)
+        weighted = state * weight
+        mixed = self._ones @ weighted
+        towards = np.subtract(mixed[:, None], state, out=weighted)
         spread = np.square(towards[MEANS])
         mixed_spread = self._ones @ (spread * weight)
         leaked = weight + self._leak

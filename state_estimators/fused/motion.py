@@ -69,7 +69,7 @@ class Motion:
                 self.ladder.state[RATE, :, ANGLE] += self._follows * change
             self.reported, self.has_reported = reported, True
         self.ladder.predict()
-        turns = round(self.ladder.state[LEVEL, 0, ANGLE] * self.angle_unit / (2 * math.pi))
+        turns = round(self.ladder.state.item(LEVEL, 0, ANGLE) * self.angle_unit / (2 * math.pi))
         if turns or self.led:
             self._turn(self.led - 2 * math.pi * turns)
 

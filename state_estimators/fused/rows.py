@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from state_estimators.compiled import kernel
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints
 
 # A zero injection is not taken as exact: line data never are, and an exact equation cannot be refuted.
@@ -59,6 +60,7 @@ class Rows:
             reached[others[frontier]] = True
         return bool(reached[ends[branch, 1]])
 
+    @kernel
     def read(self, phasors: Complexes) -> tuple[Complexes, Floats, Bools]:
         """The readings in deviations, their sizes, and which of them are possible. The others read zero."""
         readings = np.zeros(self.count, complex)

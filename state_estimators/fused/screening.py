@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from state_estimators.compiled import kernel
 from state_estimators.fused.rows import ZERO_SIGMAS, Rows
 from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
@@ -28,6 +29,8 @@ THRESHOLD = 2.5  # studentised residual at which a reading starts to lose weight
 ROUNDS, ROUGH_ROUNDS = 1, 8
 ROUGH_SQUARE = 900.0  # a surprise or an uncertainty, in variances, that calls for more rounds
 ORDINARY_SQUARE = 6.0  # of a phasor: one in twenty is beyond this
+REFUTING_WEIGHT = 8.0  # of a static residual, against the surprise that other readings confirm
+NEGLIGIBLE_VARIANCE = 1e-3  # extra variance that makes no suspect
 DISTRUST = 1e4  # a variance that leaves a reading no say
 LARGEST_VARIANCE = 1e11
 
@@ -64,23 +67,19 @@ class Screen:
         last_doubts: Floats,
     ) -> Screened:
         """`missing` are the parts to fill in. `last_doubts` are jumps seen twice that no reading refutes."""
-        innovation, response, variance = prediction.innovation, prediction.response, prediction.variance
-        response_square = np.square(response)
-        total = variance.dot(response_square) + np.square(prediction.turning.dot(response)) + 1
-        raw_square = np.square(innovation)
-        square = raw_square / total
-        event = self._event(prediction, square, last_offsets)
+        innovation, variance = prediction.innovation, prediction.variance
+        square, extra, widest, largest = _compare(prediction)
+        evidence = _evidence(prediction, square, last_offsets)
+        event = 0.0 if evidence is None else self._surprise.belief(*evidence)
         lone = 0.0
         if np.count_nonzero(last_doubts):
             # Seen a third time, such a jump is believed, however alone it is.
             lone = float(np.minimum(innovation * np.sign(last_doubts) - 1, np.abs(last_doubts)).max())
             event = max(event, min(lone - 1, 1.0))
-        extra = raw_square / THRESHOLD**2 - total
 
-        widest = float(total[total.argmax()])
-        rough = event > 0 or max(widest, square[square.argmax()]) > ROUGH_SQUARE
+        rough = event > 0 or max(widest, largest) > ROUGH_SQUARE
         if rough:
-            size = self._size(raw_square[0::2] + raw_square[1::2]) + 4 * lone * lone
+            size = self._size(np.square(innovation[0::2]) + np.square(innovation[1::2])) + 4 * lone * lone
             variance = variance + event * event * min(size, LARGEST_VARIANCE)
             # The two ends of an open line agree with each other, so neither is believed at first.
             reads_zero = np.clip(ZERO_SIGMAS + 1 - np.abs(readings), 0, 1) * ~self._is_voltage
@@ -88,17 +87,12 @@ class Screen:
             extra = np.maximum(extra, reads_zero.repeat(2) * (DISTRUST * doubt))
         least = None if missing is None else missing * (DISTRUST * (variance.max() + widest))
 
-        # M = I − factorᵀ factor, by Woodbury's identity for the diagonal and then for the outer product.
-        factor = np.empty((len(variance) + 1, len(innovation)))
-        kept = 1 / (1 + variance)
-        gain = variance * kept
-        np.multiply(response, np.sqrt(gain)[:, None], out=factor[:-1])
-        unexplained = prediction.turning * kept
-        factor[-1] = last = unexplained.dot(response) / math.sqrt(1 + unexplained.dot(prediction.turning))
-        precision = 1 - gain.dot(response_square) - last * last
-        residual = innovation - factor.dot(innovation).dot(factor)
-        rounds = ROUGH_ROUNDS if rough else ROUNDS
-        return Screened(*_reweigh(factor, residual, precision, extra, least, rounds), event, bool(rough))
+        factor, residual, precision = _factorise(prediction, variance)
+        for remaining in range(ROUGH_ROUNDS if rough else ROUNDS, -1, -1):
+            if least is not None:
+                extra = np.maximum(extra, least)
+            offsets, suspects, root, extra = _round(factor, residual, precision, extra, remaining > 0)
+        return Screened(offsets, suspects, root, event, rough)
 
     def _size(self, square: Floats) -> float:
         """How far the grid may have moved, squared. Wild readings must not make room for themselves."""
@@ -107,47 +101,70 @@ class Screen:
         shown = max(currents.max(initial=0), voltages.min() if len(voltages) > 1 else 0)
         return float(min(np.sort(square)[-2:][0], shown))
 
-    def _event(self, prediction: Prediction, square: Floats, last_offsets: Floats) -> float:
-        phasor_square = square[0::2] + square[1::2]
-        if np.count_nonzero(phasor_square > ORDINARY_SQUARE) < 2:
-            return 0.0
-        innovation, response, redundancy = prediction.innovation, prediction.response, prediction.redundancy
-        repeated = np.minimum(innovation * last_offsets, np.square(last_offsets))
-        # A lone outlier leaves its redundancy times itself in the static residual. A real change leaves none.
-        residual = np.abs((innovation - response.dot(innovation).dot(response)).view(complex))
-        confirmed = redundancy * phasor_square - 8 * np.square(residual) / (redundancy + 1e-9)
-        repeated = np.maximum(repeated[0::2] + repeated[1::2], 0)
-        return self._surprise.belief(phasor_square, repeated, np.maximum(confirmed, 0))
+
+@kernel
+def _compare(prediction: Prediction) -> tuple[Floats, Floats, float, float]:
+    """Each innovation's square over its variance, a first guess at d, and the largest variance and ratio."""
+    response = prediction.response
+    total = prediction.variance.dot(np.square(response)) + np.square(prediction.turning.dot(response)) + 1
+    raw_square = np.square(prediction.innovation)
+    square = raw_square / total
+    return square, raw_square / THRESHOLD**2 - total, total.item(total.argmax()), square.item(square.argmax())
 
 
-def _reweigh(
-    factor: Floats, residual: Floats, precision: Floats, extra: Floats, least: Floats | None, rounds: int
-) -> tuple[Floats, Ints, Floats]:
-    """`residual` is M e, `precision` M's diagonal, `extra` the first guess at d and `least` its floor."""
-    for remaining in range(rounds, -1, -1):
-        if least is not None:
-            extra = np.maximum(extra, least)
-        suspects = (extra > 1e-3).nonzero()[0]
-        if not len(suspects):
-            root, found = np.empty((0, 0)), np.empty(0)
-            if remaining:
-                extra = np.square(residual) / (THRESHOLD**2 * np.maximum(precision, 1e-13)) - 1
-            continue
-        variance = extra[suspects]
-        columns = factor.take(suspects, axis=1).T
-        block = columns.dot(-columns.T)
-        block.ravel()[:: len(suspects) + 1] += 1 / variance + (1 + 1e-12)
-        root = dtrtri(dpotrf(block, 1)[0], 1)[0]
-        whitened = root.dot(residual[suspects])
-        found = whitened.dot(root)
-        if remaining:
-            reach = root.dot(columns).dot(factor)
-            square = np.square(residual + whitened.dot(reach))
-            square /= np.maximum(precision - np.add.reduce(reach * reach), 1e-13)
-            # The same ratio for the suspects, in a form that survives their huge variances.
-            unexplained = np.maximum(variance - np.add.reduce(root * root), 1e-12 * variance)
-            square[suspects] = (variance + 1) * found * found / unexplained
-            extra = square / THRESHOLD**2 - 1
+@kernel
+def _evidence(
+    prediction: Prediction, square: Floats, last_offsets: Floats
+) -> tuple[Floats, Floats, Floats] | None:
+    """What `SurpriseTest.belief` takes, or None if too few phasors are out of the ordinary."""
+    phasor_square = square[0::2] + square[1::2]
+    if np.count_nonzero(phasor_square > ORDINARY_SQUARE) < 2:
+        return None
+    innovation, response, redundancy = prediction.innovation, prediction.response, prediction.redundancy
+    repeated = np.minimum(innovation * last_offsets, np.square(last_offsets))
+    # A lone outlier leaves its redundancy times itself in the static residual. A real change leaves none.
+    residual = np.abs((innovation - response.dot(innovation).dot(response)).view(complex))
+    confirmed = redundancy * phasor_square - REFUTING_WEIGHT * np.square(residual) / (redundancy + 1e-9)
+    return phasor_square, np.maximum(repeated[0::2] + repeated[1::2], 0), np.maximum(confirmed, 0)
+
+
+@kernel
+def _factorise(prediction: Prediction, variance: Floats) -> tuple[Floats, Floats, Floats]:
+    """With this diagonal of P: the factor of M = I − factorᵀ factor, M e, and M's diagonal."""
+    innovation, response = prediction.innovation, prediction.response
+    # Woodbury's identity, for the diagonal and then for the outer product.
+    factor = np.empty((len(variance) + 1, len(innovation)))
+    kept = 1 / (1 + variance)
+    np.multiply(response, np.sqrt(variance * kept)[:, None], out=factor[:-1])
+    unexplained = prediction.turning * kept
+    factor[-1] = unexplained.dot(response) / math.sqrt(1 + unexplained.dot(prediction.turning))
+    return factor, innovation - factor.dot(innovation).dot(factor), 1 - np.einsum("ij,ij->j", factor, factor)
+
+
+@kernel
+def _round(
+    factor: Floats, residual: Floats, precision: Floats, extra: Floats, judging: bool
+) -> tuple[Floats, Ints, Floats, Floats]:
+    """The offsets, suspects and uncertainty for this guess at d and, if `judging`, the next guess."""
+    suspects = (extra > NEGLIGIBLE_VARIANCE).nonzero()[0]
     offsets = np.zeros(len(residual))
-    offsets[suspects] = found
-    return offsets, suspects, root
+    if not len(suspects):
+        if judging:
+            extra = np.square(residual) / (THRESHOLD**2 * np.maximum(precision, 1e-13)) - 1
+        return offsets, suspects, np.empty((0, 0)), extra
+    variance = extra[suspects]
+    columns = factor.take(suspects, axis=1).T
+    block = columns.dot(-columns.T)
+    block.ravel()[:: len(suspects) + 1] += 1 / variance + (1 + 1e-12)
+    root = dtrtri(dpotrf(block, 1)[0], 1)[0]
+    whitened = root.dot(residual[suspects])
+    offsets[suspects] = found = whitened.dot(root)
+    if judging:
+        reach = root.dot(columns).dot(factor)
+        square = np.square(residual + whitened.dot(reach))
+        square /= np.maximum(precision - np.add.reduce(reach * reach), 1e-13)
+        # The same ratio for the suspects, in a form that survives their huge variances.
+        unexplained = np.maximum(variance - np.add.reduce(root * root), 1e-12 * variance)
+        square[suspects] = (variance + 1) * found * found / unexplained
+        extra = square / THRESHOLD**2 - 1
+    return offsets, suspects, root, extra

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from state_estimators.compiled import kernel
 from state_estimators.protocol import Floats
 
 OUTLIER_SHARE, LEAST_SHARE = 0.06, 0.004  # of phasors: assumed at first, and however clean the data prove
@@ -16,6 +17,7 @@ ASSUMED_PHASORS, REMEMBERED_PHASORS = 150, 20_000  # the weight of that assumpti
 UNSEEN_OUTLIERS = 1.6  # outliers for each that is large enough to be counted
 OUTLIER_SQUARE = 50.0  # squared deviations up to which outliers are common
 NOISE_MARGIN = 1.5  # on the variance of plain noise, since a false alarm throws the averages away
+BEYOND_NOISE_SQUARE = 100.0  # plain noise has no chance left at this
 REPEAT_WEIGHT = 30.0
 CONFIRMED_WEIGHT = 100.0
 SUSPECTED, SURE = 7.0, 10.0  # −log of the coincidence's chance
@@ -36,10 +38,15 @@ class SurpriseTest:
         """From 0 to 1, given each phasor's squared surprise, and how much of it is repeated and confirmed."""
         if len(square) < 2:
             return 0.0
-        chance = np.exp(-0.5 / NOISE_MARGIN * np.minimum(square, 100))
+        evidence = self._evidence(square, repeated, confirmed)
+        return min(max((evidence - SUSPECTED) / (SURE - SUSPECTED), 0.0), 1.0)
+
+    @kernel
+    def _evidence(self, square: Floats, repeated: Floats, confirmed: Floats) -> float:
+        """−log of the least likely coincidence's chance."""
+        chance = np.exp(-0.5 / NOISE_MARGIN * np.minimum(square, BEYOND_NOISE_SQUARE))
         rarity = np.maximum(square, OUTLIER_SQUARE) + REPEAT_WEIGHT * repeated + CONFIRMED_WEIGHT * confirmed
         chance += max(self.share, LEAST_SHARE) * OUTLIER_SQUARE / rarity
         chance.sort()
         coincidence = self._log_ways + self._count * np.log(chance[1:])
-        evidence = -float(coincidence[coincidence.argmin()])
-        return min(max((evidence - SUSPECTED) / (SURE - SUSPECTED), 0.0), 1.0)
+        return -float(coincidence[coincidence.argmin()])

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from state_estimators.compiled import kernel
 from state_estimators.fused.ladder import ANGLE, LEVEL_VARIANCE
+from state_estimators.fused.modes import Modes
 from state_estimators.fused.motion import Motion
 from state_estimators.fused.rows import Rows
 from state_estimators.fused.screening import THRESHOLD, Prediction, Screen, Screened
 from state_estimators.fused.surprise import SurpriseTest
-from state_estimators.protocol import Bools, Complexes, Floats
+from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 COMMON_OUTLIER_SIGMAS = 15.0
 LIKELY_REAL = 0.7  # the chance that a modest jump, seen twice and refuted by nothing, is the grid's
@@ -63,24 +65,16 @@ class Tracker:
         """`readings` are in real deviations. `floor` is the variance that no averaging removes."""
         motion, modes, ladder = self._motion, self._motion.modes, self._motion.ladder
         self.blind_frames = 0
-        predicted, variance = ladder.level(), ladder.typical_variance()
-        level, unit = predicted[:ANGLE], motion.angle_unit
-        level -= modes.turning * modes.turning.dot(level)
-        response = (modes.readings * cmath.exp(1j * predicted[ANGLE] * unit)).view(float)
-        innovation = readings.view(float) - level.dot(response)
-        missing = None
-        if present is not None:
-            innovation *= present.repeat(2)
-            missing = (modes.used & ~present).repeat(2)
-        turning = (level.view(complex) * (1j * unit * math.sqrt(variance[ANGLE]))).view(float)
-        prediction = Prediction(innovation, response, variance[:ANGLE], turning, modes.redundancy)
+        (predicted, variance), unit = ladder.forecast(), motion.angle_unit
+        prediction = _expect(modes, unit, predicted, variance, readings, present)
+        missing = None if present is None else (modes.used & ~present).repeat(2)
         screened = self._screen(prediction, readings, missing, self.last_offsets, self.last_doubts)
 
-        cleaned = innovation - screened.offsets
-        step = response.dot(cleaned)
-        offsets = screened.offsets if missing is None else screened.offsets * ~missing
-        residuals = (cleaned - step.dot(response)).view(complex) + modes.redundancy * offsets.view(complex)
-        measured = self._measure(predicted, step, float(variance[ANGLE]))
+        response, offsets = prediction.response, screened.offsets
+        if missing is not None:
+            offsets = offsets * ~missing
+        cleaned, step, residuals = _fit(prediction, screened.offsets, offsets)
+        measured = _measure(modes, unit, predicted, step, variance.item(ANGLE))
         # A change restarts the averages once. If it goes on, the rungs must be left to learn its pace.
         onset = max(screened.event - self.recent_event, 0.0)
         if onset:
@@ -92,7 +86,7 @@ class Tracker:
         if onset:
             # Outliers do sometimes coincide. Leave the neighbours, and the next frame, room to say so.
             sigmas = onset * np.minimum(COINCIDENCE_SHARE * np.abs(cleaned), COINCIDENCE_SIGMAS)
-            room = self._effect(response) * sigmas[:, None]
+            room = _effect(modes, response, np.arange(len(sigmas))) * sigmas[:, None]
             ladder.state[LEVEL_VARIANCE] += np.add.reduce(room * room)
             errors = np.concatenate([errors, room])
         if screened.rough:
@@ -111,37 +105,17 @@ class Tracker:
         """
         suspects, before = screened.suspects, self.last_offsets
         self.last_offsets, self.last_doubts = offsets, np.zeros(len(offsets))
-        effect = self._effect(response.take(suspects, axis=1))
+        effect = _effect(self._motion.modes, response, suspects)
         errors = screened.uncertainty.dot(effect) * gain
         if screened.rough:
             self._motion.ladder.state[LEVEL_VARIANCE] += np.add.reduce(errors * errors)
-        if (doubts := _doubts(offsets[suspects], before[suspects])) is None:
+        if (doubts := _doubts(offsets, before, suspects)) is None:
             return errors, 0.0, None
         repeated, doubt = doubts * self._motion.modes.criticality[suspects]
         self.last_doubts[suspects] = repeated
         doubted = np.zeros(self._row_count, bool)
         doubted[suspects[doubt > THRESHOLD] // 2] = True
         return np.concatenate([errors, effect * doubt[:, None]]), LIKELY_REAL * repeated.dot(effect), doubted
-
-    def _effect(self, response: Floats) -> Floats:
-        """How each of these readings, taken at face value, moves the coordinates."""
-        effect = np.empty((response.shape[1], len(response) + 1))
-        effect[:, :ANGLE], effect[:, ANGLE] = response.T, self._motion.modes.turning.dot(response)
-        return effect
-
-    def _measure(self, predicted: Floats, step: Floats, angle_variance: float) -> Floats:
-        """The frame's static solution as the ladder's coordinates."""
-        modes, unit = self._motion.modes, self._motion.angle_unit
-        measured = predicted.copy()
-        measured[:ANGLE] += step
-        if modes.anchored:
-            shape = measured[:ANGLE].view(complex)
-            surprise = cmath.phase(modes.mean.dot(shape)) / unit
-            measured[ANGLE] += surprise
-            # Turning the modes back by a noisy angle would make them noisy: use about the filtered one.
-            believed = angle_variance + (surprise * surprise / (9 * (angle_variance + 1))) ** 4
-            shape *= cmath.exp(-1j * surprise * unit * believed / (believed + 1))
-        return measured
 
     def _update_modes(self, measured: Floats) -> tuple[Floats, Floats, Floats]:
         """Leave the angle to its prediction, as no voltage is measured."""
@@ -152,6 +126,7 @@ class Tracker:
         level[ANGLE] = measured[ANGLE]
         return level, variance, gain
 
+    @kernel
     def _conclude(
         self, level: Floats, variance: Floats, errors: Floats | None
     ) -> tuple[Complexes, Floats, complex]:
@@ -165,12 +140,64 @@ class Tracker:
         return voltage, factor.T.dot(factor), turn
 
 
-def _doubts(offsets: Floats, before: Floats) -> Floats | None:
+@kernel
+def _expect(
+    modes: Modes, unit: float, predicted: Floats, variance: Floats, readings: Complexes, present: Bools | None
+) -> Prediction:
+    """Also takes from `predicted` the part of its modes that only turns the area."""
+    level = predicted[:ANGLE]
+    level -= modes.turning * modes.turning.dot(level)
+    response = (modes.readings * cmath.exp(1j * predicted[ANGLE] * unit)).view(float)
+    innovation = readings.view(float) - level.dot(response)
+    if present is not None:
+        innovation *= present.repeat(2)
+    turning = (level.view(complex) * (1j * unit * math.sqrt(variance[ANGLE]))).view(float)
+    return Prediction(innovation, response, variance[:ANGLE], turning, modes.redundancy)
+
+
+@kernel
+def _fit(prediction: Prediction, taken: Floats, offsets: Floats) -> tuple[Floats, Floats, Complexes]:
+    """The innovations less what screening has `taken`, their static solution, and its residuals.
+
+    The residuals have the `offsets` of the readings that arrived put back.
+    """
+    cleaned = prediction.innovation - taken
+    step = prediction.response.dot(cleaned)
+    residuals = (cleaned - step.dot(prediction.response)).view(complex)
+    return cleaned, step, residuals + prediction.redundancy * offsets.view(complex)
+
+
+@kernel
+def _measure(modes: Modes, unit: float, predicted: Floats, step: Floats, angle_variance: float) -> Floats:
+    """The frame's static solution as the ladder's coordinates."""
+    measured = predicted.copy()
+    measured[:ANGLE] += step
+    if modes.anchored:
+        shape = measured[:ANGLE].view(complex)
+        surprise = cmath.phase(modes.mean.dot(shape)) / unit
+        measured[ANGLE] += surprise
+        # Turning the modes back by a noisy angle would make them noisy: use about the filtered one.
+        believed = angle_variance + (surprise * surprise / (9 * (angle_variance + 1))) ** 4
+        shape *= cmath.exp(-1j * surprise * unit * believed / (believed + 1))
+    return measured
+
+
+@kernel
+def _effect(modes: Modes, response: Floats, parts: Ints) -> Floats:
+    """How each of these readings, taken at face value, moves the coordinates."""
+    response = response.take(parts, axis=1)
+    effect = np.empty((len(parts), len(response) + 1))
+    effect[:, :ANGLE], effect[:, ANGLE] = response.T, modes.turning.dot(response)
+    return effect
+
+
+@kernel
+def _doubts(offsets: Floats, before: Floats, suspects: Ints) -> Floats | None:
     """An outlier seldom repeats and is seldom huge, so a reading that does either may be right.
 
-    For each offset: the part that repeats and is modest, with its sign, and the size of all that is in doubt.
+    For each suspect: the offset that repeats and is modest, with its sign, and the size of all in doubt.
     """
-    pairs = list(zip(offsets.tolist(), before.tolist(), strict=True))
+    pairs = list(zip(offsets[suspects].tolist(), before[suspects].tolist(), strict=True))
     if not any(now * last > 1 or abs(now) > COMMON_OUTLIER_SIGMAS for now, last in pairs):
         return None
     doubts = []
