@@ -37,6 +37,7 @@ _COMPLAINT_PERIOD_S = 10.0
 _MEETING_PATIENCE_S = 0.3  # for neighbours that are already running to subscribe, before the first frame
 _LONGEST_POLL_S = 0.1
 _LONGEST_TURN_S = 0.05  # a backlog is worked off in turns, so that the sockets are served meanwhile
+_READ, _READ_OR_WRITE = int(zmq.POLLIN), int(zmq.POLLIN | zmq.POLLOUT)
 _UNUSABLE_MESSAGES = ("non_finite", "indefinite", "magnitude", "shape", "oversized", "malformed")
 
 
@@ -69,6 +70,7 @@ class AreaProcess:
         # A centralized method reads every area's source, and stands at the first area's addresses.
         served = (area.name,) if method.distributed else system.area_names
         self._name, self._addresses = served[0], system.addresses(served[0])
+        self._place = system.area_names.index(self._name)
         sources = list(dict.fromkeys(url for name in served for url in system.addresses(name).sources))
         neighbours = {name: system.addresses(name).publish for name in self._agent.neighbours}
         with ExitStack() as stack:
@@ -121,7 +123,7 @@ class AreaProcess:
         except OSError as error:
             cure = "Free that port, or set another `http` for this area in the system file."
             fault = InputError(address, f"cannot serve metrics here ({error.strerror})", cure)
-            if self._system.spec.area[self._system.area_names.index(self._name)].http:
+            if self._system.spec.area[self._place].http:
                 raise fault from None
             self._log.warning("no_metrics", cause=str(fault))  # nobody asked for them, so go on without
 
@@ -137,12 +139,16 @@ class AreaProcess:
             self._save()
 
     def _turn(self, *, reading: bool) -> None:
-        self._wait(reading)
+        feed_due = _or_never(self._feed.next_wakeup() if reading else None)
+        agent_due = _or_never(self._agent.next_wakeup())
+        ready = self._wait(reading, min(feed_due, agent_due))
         now = self.vitals.ticked_at = time.monotonic()
-        if reading:
+        # Most turns are for a neighbour's message alone, and need not try the sources.
+        if reading and (now >= feed_due or any(isinstance(key, int) for key in ready)):
             for sample, arrival in self._feed.pump(now):
                 self._agent.take_sample(sample, arrival)
-        for message in self._mesh.receive():
+        # Look again before giving a neighbour up: this process may have been held up since it polled.
+        for message in self._mesh.receive(ready if now < agent_due else None):
             self._agent.take_message(message, now)
         self._publish(now)
         if self._stream:
@@ -151,21 +157,15 @@ class AreaProcess:
             self._status_at = now + _STATUS_PERIOD_S
             self._look_after(now)
 
-    def _wait(self, reading: bool) -> None:
-        descriptors = [
-            *(self._feed.watched() if reading else ()),
-            *(self._stream.watched() if self._stream else ()),
-        ]
-        watched: list[tuple[Any, int]] = [(socket, zmq.POLLIN) for socket in self._mesh.sockets]
-        watched += [(fd, zmq.POLLIN | (zmq.POLLOUT if writing else 0)) for fd, writing in descriptors]
-        now = time.monotonic()
-        wakeups = (
-            now + _LONGEST_POLL_S,
-            self._agent.next_wakeup(),
-            self._feed.next_wakeup() if reading else None,
-        )
-        wakeup = min(when for when in wakeups if when is not None)
-        zmq.zmq_poll(watched, math.ceil(1e3 * max(0.0, wakeup - now)))
+    def _wait(self, reading: bool, until: float) -> dict[object, int]:
+        """The mesh's sockets and the file descriptors that are ready."""
+        descriptors = self._feed.watched() if reading else []
+        if self._stream:
+            descriptors = descriptors + self._stream.watched()
+        watched: list[tuple[Any, int]] = [(socket, _READ) for socket in self._mesh.sockets]
+        watched += [(fd, _READ_OR_WRITE if writing else _READ) for fd, writing in descriptors]
+        timeout_s = min(max(until - time.monotonic(), 0.0), _LONGEST_POLL_S)
+        return dict(zmq.zmq_poll(watched, math.ceil(1e3 * timeout_s)))
 
     def _publish(self, now: float, *, hurry: bool = False) -> None:
         for output in self._agent.advance(now, hurry=hurry):
@@ -184,7 +184,7 @@ class AreaProcess:
                 for record in self.on_sample:
                     record(sample)
             if now >= self._checkpoint_at:
-                self._checkpoint_at = now + _CHECKPOINT_PERIOD_S
+                self._checkpoint_at = self._next_checkpoint(now)
                 self._save()
             if not hurry and time.monotonic() - now > _LONGEST_TURN_S:
                 return
@@ -203,6 +203,11 @@ class AreaProcess:
             tuple(names[branch] for branch in np.flatnonzero(~report.conducting)),
             notes,
         )
+
+    def _next_checkpoint(self, now: float) -> float:
+        """Each area has its own moment in the period, so that areas which share cores take turns."""
+        phase_s = _CHECKPOINT_PERIOD_S * self._place / len(self._system.area_names)
+        return now + _CHECKPOINT_PERIOD_S - (now - phase_s) % _CHECKPOINT_PERIOD_S
 
     def _save(self) -> None:
         if self._checkpoints and (memory := self._agent.memory()):
@@ -226,3 +231,7 @@ class AreaProcess:
         for counts in (self._agent.dropped, self._mesh.dropped, self._feed.counters):
             dropped.update(dict(counts))
         return dropped
+
+
+def _or_never(due: float | None) -> float:
+    return math.inf if due is None else due

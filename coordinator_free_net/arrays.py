@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dasum
+from scipy.linalg.lapack import dpotrf
 
 from coordinator_free_net.errors import MessageError
 
@@ -28,7 +30,8 @@ def unpack(raw: bytes, count: int, dtype: str) -> NDArray[Any]:
 
 def unpack_floats(raw: bytes, count: int) -> Floats:
     values = unpack(raw, count, "<f8")
-    if count and not np.abs(values).max() <= MAX_MAGNITUDE:
+    # The sum of the sizes clears nearly every message in one call.
+    if count and not (dasum(values) <= MAX_MAGNITUDE or np.abs(values).max() <= MAX_MAGNITUDE):
         if np.isfinite(values).all():
             raise MessageError("magnitude", f"a value is beyond {MAX_MAGNITUDE:g}")
         raise MessageError("non_finite", "a value is not finite")
@@ -42,8 +45,8 @@ def pack_symmetric(matrices: Floats) -> bytes:
     upper, lower, _ = _triangle(matrices.shape[1])
     flat = matrices.reshape(len(matrices), -1)
     above, below = flat.take(upper, axis=1), flat.take(lower, axis=1)
-    if (above == below).all():
-        return pack(above)
+    if (packed := pack(above)) == pack(below):
+        return packed
     if not np.isfinite(flat).all():
         raise MessageError("non_finite", "a value is not finite")
     if np.abs(above - below).max() > _ROUNDING * np.abs(above).max() + _NEGLIGIBLE:
@@ -56,16 +59,15 @@ def unpack_semidefinite(raw: bytes, blocks: int, size: int) -> Floats:
     triangles = unpack_floats(raw, blocks * size * (size + 1) // 2)
     if not triangles.size:
         return np.empty((blocks, size, size))
-    triangles = triangles.reshape(blocks, -1)
-    flat = triangles.take(_triangle(size)[2], axis=1)
+    matrices = triangles.reshape(blocks, -1).take(_triangle(size)[2], axis=1).reshape(blocks, size, size)
     # Cholesky is several times quicker than eigenvalues, and the shift lets singular matrices through.
-    shifted = flat.copy()
-    shifted[:, :: size + 1] += _ROUNDING * np.abs(triangles).max(axis=1, keepdims=True) + _NEGLIGIBLE
-    try:
-        np.linalg.cholesky(shifted.reshape(blocks, size, size))
-    except np.linalg.LinAlgError:
-        raise MessageError("indefinite", "a matrix is not positive semidefinite") from None
-    return flat.reshape(blocks, size, size)
+    for block in range(blocks):
+        matrix = matrices[block].T
+        if dpotrf(matrix, 1)[1]:
+            shift = _ROUNDING * np.abs(matrix).max() + _NEGLIGIBLE
+            if dpotrf(matrix + shift * np.eye(size), 1)[1]:
+                raise MessageError("indefinite", "a matrix is not positive semidefinite")
+    return matrices
 
 
 @lru_cache(maxsize=32)

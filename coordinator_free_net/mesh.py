@@ -1,7 +1,7 @@
 """One area's place in the mesh: it publishes on one socket and listens to each neighbour on another."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Self
 
 import zmq
@@ -61,8 +61,10 @@ class Mesh:
         """The neighbours that are there but cannot be heard, and why."""
         return self._subscriber.refusals
 
-    def receive(self) -> list[BoundaryMessage]:
-        ready = dict(zmq.zmq_poll(self._watched, 0))
+    def receive(self, ready: Container[object] | None = None) -> list[BoundaryMessage]:
+        """A caller that has just polled `sockets` may say which are `ready`."""
+        if ready is None:
+            ready = dict(zmq.zmq_poll(self._watched, 0))
         self._publisher.serve(ready)
         received = []
         for message in self._subscriber.read(ready):

@@ -165,6 +165,8 @@ class Subscriber:
             else:
                 connection.refusal = None
                 yield message
+            if not zmq.zmq_poll([(connection.socket, zmq.POLLIN)], 0):  # cheaper than the exception
+                return
 
     def close(self) -> None:
         while self._connections:

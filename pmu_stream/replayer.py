@@ -101,13 +101,17 @@ class Replayer:
             Stamp.at(sample.time)
         except FrameError as error:
             raise InputError("the recording", str(error), "Give `time` in UNIX seconds.") from None
+        bodies = []
         for index, (outlet, server) in enumerate(zip(self._outlets, self._servers, strict=True)):
             if not outlet.branch_ends.intersection(sample.breakers) <= self._devices[index].carried_ends:
                 self._devices[index] = VirtualDevice(
                     self._system, outlet.pmu_rows, sorted(outlet.branch_ends)
                 )
                 server.configure(self._devices[index].configuration)
-            server.send(sample.time, self._devices[index].read(sample))
+            bodies.append(server.encode(self._devices[index].read(sample)))
+        # Sent only once all are made, so that the areas get a frame together, as from real devices.
+        for server, body in zip(self._servers, bodies, strict=True):
+            server.send_body(sample.time, body)
 
     def _finish(self) -> bool:
         finished = [server.finish() for server in self._servers]

@@ -100,13 +100,21 @@ class Server:
             self._read_datagrams()
 
     def send(self, time_s: float, readings: Readings) -> None:
+        if self.streaming_count:
+            self.send_body(time_s, self.encode(readings))
+
+    def encode(self, readings: Readings) -> bytes:
+        return self._layout.encode(readings)
+
+    def send_body(self, time_s: float, body: bytes) -> None:
+        """`body` is from `encode`, under the configuration in force."""
         peers = [peer for peer in self._peers if peer.is_streaming]
         if not peers:
             return
         if self.url.spontaneous and time.monotonic() >= self._announce_at:
             self._announce_at = time.monotonic() + ANNOUNCE_EVERY_S
             self._announce(peers[0])
-        stamp, body = Stamp.at(time_s, self._time_base), self._layout.encode(readings)
+        stamp = Stamp.at(time_s, self._time_base)
         for peer in peers:
             self._write(peer, encode_frame(Frame(FrameKind.DATA, peer.idcode, stamp, body)))
 
