@@ -3,5 +3,6 @@
 from benchmarks import commands, scaling, side_by_side
 
 side_by_side.main([])
+side_by_side.main(["ieee118", "--numpy"])
 scaling.main()
 commands.main([])

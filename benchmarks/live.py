@@ -4,7 +4,9 @@ python -m benchmarks.live [--rate 60] [--seconds 300] [--method M] [--restart]
 """
 
 import argparse
+import os
 import signal
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -17,16 +19,9 @@ from tests.live_grid import live_grid
 
 SETTLED_S = 10
 HEADER = [
-    "Area",
-    "Frames",
-    "Lost",
-    "Late",
-    "p50 ms <=",
-    "p99 ms <=",
-    "Worst ms",
-    "Core %",
-    "MB early",
-    "MB at end",
+    *("Area", "Frames", "Lost", "Late"),
+    *("Median ms", "p99 ms", "Worst ms", "Own p99 ms <="),
+    *("Core %", "MB early", "MB at end"),
 ]
 
 
@@ -35,6 +30,12 @@ def percentile_bound_ms(metrics, share):
         (float(key[1]), n) for key, n in metrics.items() if key[0].endswith("latency_seconds_bucket")
     )
     return 1e3 * next(bound for bound, count in buckets if count >= share * buckets[-1][1])
+
+
+def latencies_ms(folder, name, rate):
+    """From the moment that the replayer began to send a frame to any area."""
+    sent = {round(stamp * rate): at for stamp, at in np.load(f"{folder}/replay.npy")[::-1]}
+    return [1e3 * (at - sent[round(stamp * rate)]) for stamp, at in np.load(f"{folder}/{name}.npy")]
 
 
 def time_recoveries(grid, name, options):
@@ -62,10 +63,12 @@ def main():
     parser.add_argument("--method", default="fused")
     parser.add_argument("--restart", action="store_true", help="also kill, restart and freeze A4")
     options = parser.parse_args()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does before it loads NumPy
     with (
         tempfile.TemporaryDirectory() as folder,
         live_grid(Path(folder), "ieee118", rate=options.rate) as grid,
     ):
+        grid.command = lambda name: [sys.executable, "-m", "benchmarks.stamped", f"{folder}/{name}.npy"]
         names = grid.system.area_names
         flags = {
             name: ["-m", options.method, "--checkpoint", f"{folder}/{name}.checkpoint"] for name in names
@@ -91,8 +94,8 @@ def main():
         for name in names:
             frames, last = grid.frames(name), grid.log(name)[-1]
             counts = [len(frames), int(np.sum(np.diff(frames) - 1)), last["deadline_misses"]]
-            latencies = [percentile_bound_ms(metrics[name], share) for share in (0.5, 0.99)]
-            rows.append([name, *counts, *latencies, last["worst_latency_ms"], *usage[name]])
+            latencies = np.percentile(latencies_ms(folder, name, options.rate), [50, 99, 100])
+            rows.append([name, *counts, *latencies, percentile_bound_ms(metrics[name], 0.99), *usage[name]])
     print(TextTable(HEADER, rows).markdown())
 
 

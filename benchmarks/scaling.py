@@ -10,13 +10,13 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from benchmarks.area_costs import area_costs, drafted_system
+from benchmarks.area_costs import Areas, drafted_system, least_of_rounds
 from gridhorizon.text_table import TextTable
 from tests.live_grid import live_grid
 from tests.schedules import simulated
 from topology.loading import load_system
 
-FRAMES = 60
+FRAMES, ROUNDS = 60, 3
 GROWING_GRID = [("case118", 4), ("case1354pegase", 45), ("case2869pegase", 96), ("case9241pegase", 308)]
 GROWING_AREAS = [("case1354pegase", areas) for areas in (90, 23, 12)]
 HEADER = ["Buses", "Areas", "Buses an area", "Median ms", "Slowest ms", "Heap MB", "Process MB", "kB sent"]
@@ -30,31 +30,26 @@ def process_mb(folder, path, area):
         return process.memory_info().rss / 1e6
 
 
-def row(folder, case, count):
-    path = drafted_system(folder, case, count)
-    system = load_system(path)
-    costs = area_costs(system, "fused", simulated(system, FRAMES, "off-nominal", noise="heavy")[0])
-    medians = np.median(costs.step_ms, axis=0)
-    memory = [
-        np.median(costs.memory_mb),
-        process_mb(folder, path, system.area_names[np.argsort(medians)[count // 2]]),
-    ]
-    buses = system.grid.bus_count
-    return [
-        buses,
-        count,
-        round(buses / count),
-        np.median(medians),
-        medians.max(),
-        *memory,
-        np.median(costs.sent_bytes) / 1e3,
-    ]
+def table(folder, cases):
+    paths = [drafted_system(folder, *case) for case in cases]
+    systems = [load_system(path) for path in paths]
+    runs = [Areas(s, "fused", simulated(s, FRAMES, "off-nominal", noise="heavy")[0]) for s in systems]
+    rows = []
+    for path, system, run, costs in zip(
+        paths, systems, runs, least_of_rounds([run.costs for run in runs], ROUNDS), strict=True
+    ):
+        buses, count, medians = system.grid.bus_count, len(system.areas), np.median(costs[..., 0], axis=0)
+        median_area = system.area_names[np.argsort(medians)[count // 2]]
+        memory = [np.median(run.memory_mb()), process_mb(folder, path, median_area)]
+        sent_kb = np.median(costs[..., 2].mean(axis=0)) / 1e3
+        rows.append([buses, count, round(buses / count), np.median(medians), medians.max(), *memory, sent_kb])
+    return TextTable(HEADER, rows)
 
 
 def main():
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         for cases in (GROWING_GRID, GROWING_AREAS):
-            print(TextTable(HEADER, [row(folder, *case) for case in cases]).markdown(), flush=True)
+            print(table(folder, cases).markdown(), flush=True)
 
 
 if __name__ == "__main__":

@@ -47,9 +47,12 @@ class LiveGrid:
     def start_replay(self, *options, wait_s=120):
         return self._start("replay", "replay", self.path, *options, "--wait", wait_s)
 
+    def command(self, name):
+        return GRIDHORIZON
+
     def _start(self, name, *arguments):
         with (self.folder / f"{name}.log").open("a") as log:
-            self.processes[name] = subprocess.Popen([*GRIDHORIZON, *map(str, arguments)], stderr=log)
+            self.processes[name] = subprocess.Popen([*self.command(name), *map(str, arguments)], stderr=log)
         return self.processes[name]
 
     def log(self, name):
