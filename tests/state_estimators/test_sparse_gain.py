@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from state_estimators.sparse_gain import SparseGain
+from state_estimators.sparse_gain import SparseGain, SparseProduct
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -21,6 +21,9 @@ def test_equals_the_dense_inverse(rows, columns, dtype):
     joined = np.nonzero(np.abs(dense).T @ np.abs(dense))
     assert gain.dense(weights) == pytest.approx(matrix)
     assert factor.solve(right) == pytest.approx(inverse @ right)
+    turned = right * np.exp(1j * np.arange(columns))
+    assert factor.solve_again(turned) == pytest.approx(inverse @ turned)
+    assert SparseProduct(sp.csr_array(dense)).times(turned) == pytest.approx(dense @ turned)
     assert factor.variance == pytest.approx(inverse.diagonal().real)
     assert factor.covariance(*joined) == pytest.approx(inverse[joined])
     assert factor.fitted_variance == pytest.approx((dense @ inverse @ dense.conj().T).diagonal().real)

@@ -131,6 +131,7 @@ def test_the_image_is_given_every_package_and_mount_point():
     needed = [
         *project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"],
         project["project"]["readme"],
+        "hatch_build.py",
     ]
     assert {f"!{name}" for name in needed} <= set((ROOT / ".dockerignore").read_text().split())
     made = set((ROOT / "deploy/Dockerfile").read_text().split())
