@@ -16,6 +16,7 @@ from gridhorizon.result_files import ResultFiles
 from gridhorizon.tables import Table
 from pmu_stream.recording_writer import RecordingWriter
 from pmu_stream.sample import Sample
+from state_estimators.compiled import is_built
 from topology.system import Area, System
 
 
@@ -52,9 +53,8 @@ def serve_area(
 
     # Start-up leaves many objects, and a full collection over them would cost a deadline.
     gc.freeze()
-    log.info(
-        "started", buses=area.own_count, pmus=len(area.pmus), neighbours=[b.neighbour for b in area.borders]
-    )
+    neighbours = [border.neighbour for border in area.borders]
+    log.info("started", buses=area.own_count, pmus=len(area.pmus), neighbours=neighbours, compiled=is_built())
     process.run(stop)
     vitals = process.vitals
     worst_ms = round(1e3 * vitals.worst_latency_s, 1)

@@ -15,6 +15,7 @@ import zmq
 
 from coordinator_free_net.transport import boundary_topic
 from pmu_stream.recording import open_recording
+from state_estimators.compiled import is_built
 from tests.commands import GRIDHORIZON, gridhorizon, wait_until
 from tests.live_grid import live_grid, port_of, read_rows
 from tests.results import assert_same_estimates
@@ -202,7 +203,7 @@ def test_areas_outlast_their_source_and_a_full_disk_and_refuse_another_method(tm
         recording, _ = recording_and_estimates(grid)
         grid.start_area("A1", "--flows", "/dev/full")
         grid.start_area("A2", "--method", "pmhe")
-        grid.wait_for_event("A1", "started")
+        grid.wait_for_event("A1", "started", compiled=is_built())
         assert (grid.get("A1", "/healthz")[0], grid.get("A1", "/readyz")[0]) == (200, 503)
         for name in ("A3", "A4"):
             grid.start_area(name)
