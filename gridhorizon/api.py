@@ -17,13 +17,11 @@ from gridhorizon.findings import Finding, Suspect, findings, suspects
 from gridhorizon.method_choice import find_method
 from pmu_stream.sample import Sample, frame_number
 from state_estimators.methods import Method
-from state_estimators.protocol import Options, Quality
+from state_estimators.protocol import QUALITY_NAMES, Options
 from topology.errors import InputError
 from topology.grid import Complexes, Floats, Ints
 from topology.loading import load_system
 from topology.system import System
-
-_QUALITY_NAMES = np.array([quality.name.lower() for quality in Quality])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +83,7 @@ def estimate(
         voltage=np.array([state.voltage for state in states]),
         vm_std=np.array([state.vm_std for state in states]),
         va_std_deg=np.array([state.va_std_deg for state in states]),
-        quality=_QUALITY_NAMES[np.array([state.quality for state in states])],
+        quality=np.array(QUALITY_NAMES)[np.array([state.quality for state in states])],
         events=tuple(finding for frame in reports for finding in findings(frame)),
         bad_data=tuple(suspect for frame in reports for suspect in suspects(frame, areas, system.rate)),
         step_seconds=np.array([[report.step_seconds for report in frame] for frame in reports]),

@@ -10,10 +10,11 @@ import numpy as np
 from area_agent.report import Report
 from gridhorizon.bus_order import BusOrder
 from gridhorizon.findings import Finding, Suspect, findings, suspects
-from state_estimators.protocol import Quality
+from state_estimators.protocol import QUALITY_NAMES
+from topology.spreadsheets import as_text
 from topology.system import Area, System
 
-_QUALITY_NAMES = np.array([quality.name.lower() for quality in Quality], object)
+_QUALITY_NAMES = np.array(QUALITY_NAMES, object)
 
 
 class Table(Protocol):
@@ -104,7 +105,7 @@ class EventTable:
         pass
 
     def rows(self, reports: Sequence[Report]) -> str:
-        return _text_rows((f"{time:.6f}", *map(_as_text, rest)) for time, *rest in findings(reports))
+        return _text_rows((f"{time:.6f}", *map(as_text, rest)) for time, *rest in findings(reports))
 
 
 class BadDataTable:
@@ -115,17 +116,11 @@ class BadDataTable:
 
     def rows(self, reports: Sequence[Report]) -> str:
         found = suspects(reports, self._areas, self._rate)
-        return _text_rows((f"{time:.6f}", *map(_as_text, rest), f"{size:.2f}") for time, *rest, size in found)
+        return _text_rows((f"{time:.6f}", *map(as_text, rest), f"{size:.2f}") for time, *rest, size in found)
 
 
 def _owner(system: System, bus_row: int) -> str:
     return system.area_names[system.area_of_bus[bus_row]]
-
-
-def _as_text(cell: object) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    text = str(cell)
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
 def _text_rows(rows: Iterable[Sequence[str]]) -> str:

@@ -5,6 +5,8 @@ import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from topology.spreadsheets import as_text
+
 Cell = str | int | float
 
 
@@ -34,5 +36,4 @@ def _markdown_cell(cell: Cell) -> str:
 def _csv_cell(cell: Cell) -> str:
     if isinstance(cell, float):
         return f"{cell:.6g}"
-    # A spreadsheet would run text that starts like a formula.
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else str(cell)
+    return as_text(cell) if isinstance(cell, str) else str(cell)

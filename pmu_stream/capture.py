@@ -27,6 +27,7 @@ from pmu_stream.c37118.splitter import FrameSplitter
 from pmu_stream.c37118.status import is_invalid, is_mistimed
 from topology.errors import InputError, listing
 from topology.grid import Floats, Ints
+from topology.spreadsheets import as_text
 from topology.text_files import open_binary
 
 MOST_CONFIGURATIONS = 100
@@ -76,8 +77,7 @@ class Capture:
         self.columns = _titles(union)
 
     def write_csv(self, table: TextIO) -> None:
-        # The names are the device's, and a spreadsheet would run one that starts like a formula.
-        titles = [f"'{title}" if title[0] in "=+-@" else title for title in self.columns]
+        titles = [as_text(title) for title in self.columns]  # the names are the device's
         csv.writer(table, lineterminator="\n").writerow(["time", *titles])
         cells = "%.6f" + ",%.9g" * len(titles) + "\n"
         for time, values in self.rows():

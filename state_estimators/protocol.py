@@ -111,6 +111,9 @@ class Quality(IntEnum):
     UNOBSERVABLE = 2
 
 
+QUALITY_NAMES = tuple(quality.name.lower() for quality in Quality)
+
+
 class EventKind(StrEnum):
     BAD_CHANNEL = "bad_channel"
     CHANNEL_RECOVERED = "channel_recovered"

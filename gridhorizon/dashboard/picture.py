@@ -16,11 +16,11 @@ from gridhorizon.dashboard.diagram import API_FORMAT
 from gridhorizon.dashboard.event_log import MOST_EVENTS, EventLog
 from gridhorizon.dashboard.history import History, frame_stride
 from pmu_stream.sample import frame_number
-from state_estimators.protocol import Quality
+from state_estimators.protocol import QUALITY_NAMES, Quality
 from topology.grid import Complexes, Floats, Ints
 from topology.system import System
 
-_QUALITY_NAMES = np.array([*(quality.name.lower() for quality in Quality), "stale"])
+_QUALITY_NAMES = np.array([*QUALITY_NAMES, "stale"])
 _LARGEST_VALUE = 1e6
 
 
