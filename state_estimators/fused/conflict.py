@@ -18,6 +18,7 @@ from state_estimators.protocol import Bools, Complexes, Floats, Ints
 CRITICAL_BELOW = 0.2  # redundancy
 LEAST_EXPLAINED = 0.3  # share of the χ²
 RIVAL_SHARE = 0.8  # of what the best row explains: a row that explains as much is as likely
+LARGEST_LEVERAGE = 10.0  # of a correction within the area, to what it mends at the border
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,12 @@ def find_conflict(
         blamed[explained.argmax()] = True
     freedom = 10 * real_rows(corrections[blamed]).view(float)
     return Conflict(corrections[causes], rows[blamed], freedom.T @ freedom)
+
+
+def is_far_fetched(change: Complexes, opposed: list[Opinion]) -> bool:
+    """A row that the border barely sees can explain a slight difference there, but only by a huge error."""
+    sizes = np.abs(change)
+    return bool(sizes.max() > LARGEST_LEVERAGE * max(sizes[other.parts // 2].max() for other in opposed))
 
 
 def _outvoted(own: Opinion, opposed: list[Opinion], correction: Complexes) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from state_estimators.fused import memory
 from state_estimators.fused.borders import Borders, Opinion, shared_onset
-from state_estimators.fused.conflict import Conflict, find_conflict
+from state_estimators.fused.conflict import Conflict, find_conflict, is_far_fetched
 from state_estimators.fused.fusion import Fusion, fuse
 from state_estimators.fused.grading import Grading, with_doubt
 from state_estimators.fused.history import History
@@ -243,9 +243,12 @@ class Fused:
         contradicted = min(fusion.weights) == 0
         if conflict is None or not len(conflict.blamed):
             return fusion, conflict if contradicted else None
+        mended = fuse(replace(own, covariance=own.covariance + conflict.freedom), others, modes)
         if contradicted:
             watch.benched[conflict.blamed] = True
-        return fuse(replace(own, covariance=own.covariance + conflict.freedom), others, modes), None
+        elif is_far_fetched(mended.voltage - fusion.voltage, opposed):
+            return fusion, None
+        return mended, None
 
     def _follow(self, fusion: Fusion, own: Opinion, others: list[Opinion]) -> Fusion:
         """With no readings of its own, the area turns as a whole as its borders do, and fuses from there."""

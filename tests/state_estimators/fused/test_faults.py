@@ -107,6 +107,37 @@ def test_a_conflict_that_nothing_can_settle_is_not_called_ok():
     assert run.estimates[-1][first.name].set_aside
 
 
+IDLE_SPUR_CASE = """mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 220 1 1.1 0.9; 2 1 0 0 0 0 1 1 0 220 1 1.1 0.9;
+           3 1 0 0 0 0 1 1 0 220 1 1.1 0.9; 4 1 50 10 0 0 1 1 0 220 1 1.1 0.9];
+mpc.gen = [1 0 0 99 -99 1 100 1 99 0];
+mpc.branch = [1 2 0 0.02 0 0 0 0 0 0 1; 1 3 0 0.02 0 0 0 0 0 0 1;
+              2 3 0 5 0 0 0 0 0 0 1; 3 4 0 0.05 0 0 0 0 0 0 1];
+"""
+IDLE_SPUR_SYSTEM = """case = "spur.m"
+frequency = 50
+rate = 50
+zero_injection = [3]
+area = [{ name = "A", buses = [1, 2, 3] }, { name = "B", buses = [4] }]
+pmu = [{ bus = 1 }, { bus = 4 }]
+"""
+
+
+def test_a_slight_difference_at_the_border_is_not_blamed_on_a_channel_that_it_barely_sees(tmp_path):
+    """Line 1-2 reads zero, which makes it suspect. A hundredth of bus 2's error would reach the border."""
+    (tmp_path / "spur.m").write_text(IDLE_SPUR_CASE)
+    (tmp_path / "spur.toml").write_text(IDLE_SPUR_SYSTEM)
+    made = trial(system_named(tmp_path / "spur.toml"), frames=60)
+
+    def post(frame, sender, receiver, message):
+        drift = 3e-5 * max(frame - 30, 0) * (sender == "B")
+        return replace(message, vectors=message.vectors + np.array([0, drift, 0, 0]))
+
+    run = fused(made, post)
+    assert np.abs(run.voltage - run.truth)[30:].max() < 5e-3
+    assert run.vm_std[30:].max() < 5e-3
+
+
 def test_an_area_with_no_pmu_works_with_help_and_says_when_that_is_gone():
     made = trial(without_pmus("ieee14", 13), "off nominal", frames=90)
     run = fused(made, lambda frame, sender, receiver, message: message if frame < 60 else None)
