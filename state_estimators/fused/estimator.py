@@ -21,7 +21,7 @@ from state_estimators.fused.motion import Motion
 from state_estimators.fused.rows import Rows
 from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.fused.tracker import Tracked, Tracker
-from state_estimators.fused.watch import Watch
+from state_estimators.fused.watch import LEAP_PU, Watch
 from state_estimators.protocol import (
     AreaModel,
     BadDatum,
@@ -111,6 +111,8 @@ class Fused:
                 watch.heed(findings)
         else:
             tracked = self._tracker.coast(floor)
+        if tracked.moves is not None:
+            watch.take_on_trust(np.abs(tracked.moves) * rows.sigma * scale > LEAP_PU / 2)
         bad_data = watch.review(tracked.offsets, scale)
         self._surprise.learn(len(bad_data), int(count))
         face_value = motion.modes.solve((declared - motion.modes.matrix.dot(tracked.voltage)) * present)
@@ -176,7 +178,8 @@ class Fused:
         if not np.allclose(memory.checked(arrays, "modes", mark), mark, rtol=1e-6, atol=1e-12):
             raise memory.unfit("modes")
         ladder = self._motion.fresh_ladder(modes)
-        memory.load(self._remembered(ladder), arrays)
+        optional = {"watch.taken_on_trust": self._watch.taken_on_trust}  # not every release saved it
+        memory.load(self._remembered(ladder), {**optional, **arrays})
         self._motion.modes, self._motion.ladder = modes, ladder
 
     def _remembered(self, ladder: Ladder) -> memory.Remembered:
@@ -211,6 +214,7 @@ class Fused:
         used = (self._last_seen > self._frame - self._absent_frames) & ~self._watch.benched
         key = used.tobytes(), closed.tobytes()
         if key != (self._used.tobytes(), self._closed.tobytes()):
+            self._watch.take_on_trust(used & ~self._used)
             self._used, self._closed = used, closed
             self._motion.change_modes(self._modes_of(*key))
             self._history.forget_residuals()

@@ -38,6 +38,7 @@ class Tracked:
     doubted: Bools | None = None  # (rows,) overruled by the prediction alone, and perhaps wrongly
     event: float = 0.0  # the belief, from 0 to 1, that the grid has just changed
     onset: float = 0.0  # the part of that which is new in this frame
+    moves: Complexes | None = None  # (rows,) the surprises that were believed for that reason, in deviations
 
 
 class Tracker:
@@ -94,7 +95,8 @@ class Tracker:
             variance = variance + UNSCREENED * ladder.fresh
             ladder.fresh[:] = 0
         concluded = self._conclude(level + shift, variance + floor, errors)
-        return Tracked(*concluded, offsets.view(complex), residuals, doubted, screened.event, onset)
+        moves = cleaned.view(complex) if screened.event else None
+        return Tracked(*concluded, offsets.view(complex), residuals, doubted, screened.event, onset, moves)
 
     def _weigh_offsets(
         self, screened: Screened, offsets: Floats, response: Floats, gain: Floats

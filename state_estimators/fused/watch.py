@@ -41,6 +41,7 @@ class Watch:
         self.hearings = np.zeros(rows.count, np.int64)
         self.frames = 0
         self.last_jump = np.full(rows.count, -JUMP_FRAMES)
+        self.taken_on_trust = np.full(rows.count, -STREAK)  # the last frame in which that happened
         self.misfit = np.zeros(rows.count, complex)
         self.last_offsets = np.zeros(rows.count, complex)
         self.declared = np.zeros(rows.count, complex)  # the last readings, in declared deviations
@@ -61,6 +62,10 @@ class Watch:
             self.frozen &= declared == self.declared
         self.declared, self.sizes, self.earlier_sizes = declared, sizes, self.sizes
 
+    def take_on_trust(self, rows: Bools) -> None:
+        """No prediction could check these readings. If the next ones leap away, this one was the outlier."""
+        self.taken_on_trust[rows] = self.frames
+
     def review(self, offsets: Complexes, scale: float) -> list[BadDatum]:
         """After the filter: list what it rejected, and bench the rows that it rejects again and again."""
         before, self.last_offsets = self.last_offsets, offsets
@@ -76,7 +81,8 @@ class Watch:
             if length >= STREAK:
                 self.benched[row] = True
                 leapt = abs(offset) * self._rows.sigma[row] * scale > LEAP_PU
-                self.leapt[row] = leapt and self._rows.is_voltage[row]
+                established = self.frames - length - self.taken_on_trust[row] >= STREAK
+                self.leapt[row] = leapt and established and self._rows.is_voltage[row]
             if row < self._rows.channel_count:
                 part = "both" if offset.real and offset.imag else "real" if offset.real else "imag"
                 rejected.append(BadDatum(row, "downweighted", abs(offset), part))

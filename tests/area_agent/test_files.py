@@ -16,6 +16,7 @@ from area_agent.background import Background
 from area_agent.checkpoint import CheckpointFile
 from area_agent.model import area_model
 from area_agent.stepper import Memory
+from state_estimators.methods import METHODS
 from state_estimators.protocol import Options
 from tests.schedules import run_network, simulated, system_named
 from topology.errors import InputError
@@ -153,4 +154,9 @@ def test_a_checkpoint_of_format_1_still_opens_whole(tmp_path, method):
     saved = checkpoint(path, method=method).load(LOG)
     now = run_network(SYSTEM, method, simulated(SYSTEM, 6)[0]).agents["A1"].memory()
     assert saved.frame == now.frame
-    assert {k: v.shape for k, v in saved.arrays.items()} == {k: v.shape for k, v in now.arrays.items()}
+    assert {k: v.shape for k, v in saved.arrays.items()} == {k: now.arrays[k].shape for k in saved.arrays}
+    estimator = METHODS[method].build(area_model(SYSTEM, SYSTEM.area("A1")), Options())
+    estimator.restore(saved.arrays)
+    restored = estimator.snapshot()
+    for key, array in saved.arrays.items():
+        assert restored[key] == pytest.approx(array, abs=1e-9), key

@@ -41,6 +41,22 @@ def test_a_voltage_that_leaps_alone_is_not_believed_though_nothing_can_check_it(
     assert (run.quality[23:35, bus] == Quality.UNOBSERVABLE).all()
 
 
+@pytest.mark.parametrize("error", [0.2, -0.2j, 0.5])
+@pytest.mark.parametrize("moment", ["start", "return", "step"])
+def test_an_outlier_that_had_to_be_believed_does_not_lock_its_channel_out(moment, error):
+    made = trial("ieee118-minimal", "load step" if moment == "step" else "steady", frames=70)
+    row, bus, frame = row_of(made, "V9"), made.system.grid.position[9], 0
+    if moment == "return":
+        made.phasors[10:30, row], frame = np.nan, 30
+    if moment == "step":
+        frame = np.abs(np.diff(made.truth[:, bus])).argmax() + 1
+    made.phasors[frame, row] += error
+    run = fused(made)
+    assert run.events(*FAULTS) == []
+    assert (run.quality[frame + 8 :, bus] == Quality.OK).all()
+    assert np.abs(run.voltage - run.truth)[frame + 8 :, bus].max() < 0.015
+
+
 def test_a_current_that_nothing_can_check_is_taken_back_at_a_new_value():
     made = trial("ieee14", frames=50)
     made.truth[20:, made.system.grid.position[8]] += 0.05
