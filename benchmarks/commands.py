@@ -4,27 +4,32 @@ python -m benchmarks.commands [--runs N]
 """
 
 import argparse
-import os
 import subprocess
+import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 from tests.commands import GRIDHORIZON
 
+# Linux counts a parent's peak memory into its child's, so a bare interpreter starts each command.
+STARTER = """
+import os, subprocess, sys, time
+began = time.perf_counter()
+process = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+_, status, usage = os.wait4(process.pid, 0)
+print(status, time.perf_counter() - began, usage.ru_maxrss)
+"""
+
 
 def measured(*arguments):
     """Seconds on the wall clock, and peak memory in MB."""
-    began = time.perf_counter()
-    process = subprocess.Popen(
-        [*GRIDHORIZON, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
+    report = subprocess.check_output([sys.executable, "-c", STARTER, *GRIDHORIZON, *map(str, arguments)])
+    status, seconds, kibibytes = map(float, report.split())
     if status:
         raise SystemExit(f"gridhorizon {arguments[0]} failed")
-    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e6
+    return seconds, kibibytes * 1024 / 1e6
 
 
 def voltages(path):

@@ -1,0 +1,17 @@
+"""The benchmarks' own instruments."""
+
+import numpy as np
+import pytest
+
+from benchmarks.commands import measured
+
+
+def test_a_command_is_not_charged_with_the_memory_of_the_benchmark():
+    ballast = np.ones(40_000_000)
+    _, megabytes = measured("--help")
+    assert 0 < megabytes < ballast.nbytes / 1e6
+
+
+def test_a_failed_command_gives_no_figures():
+    with pytest.raises(SystemExit, match="no-such-command failed"):
+        measured("no-such-command")
