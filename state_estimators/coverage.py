@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Frame, Ints, Quality
+
+kernel = kernels_in("state_estimators.compiled.coverage")
 
 PATTERNS_KEPT = 16  # of missing channels, by every cache that is keyed on them
 UNKNOWN_VARIANCE = 1.0  # of a voltage that may be anywhere on the unit circle

@@ -11,10 +11,12 @@ a channel that touches it is grossly off.
 import numpy as np
 import scipy.sparse as sp
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.coverage import UNKNOWN_VARIANCE, channel_ends
 from state_estimators.protocol import AreaModel, Bools, Complexes
 from state_estimators.sparse_gain import SparseGain, SparseProduct
+
+kernel = kernels_in("state_estimators.compiled.misfit")
 
 _GROSS_SIGMAS = 5.0
 _SUSPECT_SIGMAS = 4.0

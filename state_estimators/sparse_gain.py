@@ -16,9 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.hermitian import Matrix
 from state_estimators.protocol import Complexes, Floats, Ints
+
+kernel = kernels_in("state_estimators.compiled.sparse_gain")
 
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
 # Rounding may not eat a whole pivot where a weak prior stands beside a very stiff line.

@@ -1,7 +1,7 @@
 """Compiled twins of the functions that every frame spends its time in. See docs/architecture.md.
 
 A function marked `@kernel` is written in NumPy, and says what is computed. Its twin has the same name
-in the Cython module of the same name here, and takes its place if the install could compile it. The
+in the Cython module that `kernels_in` names, and takes its place if the install could compile it. The
 twin reads its constants from the NumPy module, so only a change of the arithmetic must be made twice.
 """
 
@@ -24,10 +24,15 @@ def is_built() -> bool:
     return True
 
 
-def kernel(function: _Function) -> _Function:
-    TWINS[function] = None
-    if is_built():
-        module: Any = import_module(f"{__name__}.{function.__module__.rpartition('.')[2]}")
-        module.reference = sys.modules[function.__module__]
-        TWINS[function] = getattr(module, function.__name__)
-    return cast(_Function, TWINS[function] or function)
+def kernels_in(compiled_module: str) -> Callable[[_Function], _Function]:
+    """The decorator that puts a function's twin from this module, named in full, in its place."""
+
+    def kernel(function: _Function) -> _Function:
+        TWINS[function] = None
+        if is_built():
+            module: Any = import_module(compiled_module)
+            module.reference = sys.modules[function.__module__]
+            TWINS[function] = getattr(module, function.__name__)
+        return cast(_Function, TWINS[function] or function)
+
+    return kernel

@@ -12,9 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.fused.modes import Modes
 from state_estimators.protocol import AreaModel, Boundary, Floats, Ints
+
+kernel = kernels_in("state_estimators.compiled.borders")
 
 # Hidden directions are told as vaguer still, so that the area's own guess outweighs a neighbour's.
 HIDDEN_WHEN_TOLD = 1000.0

@@ -183,25 +183,15 @@ class Fused:
         self._motion.modes, self._motion.ladder = modes, ladder
 
     def _remembered(self, ladder: Ladder) -> memory.Remembered:
-        own = (
-            "_used",
-            "_closed",
-            "_frame",
-            "_last_seen",
-            "_last_disturbed",
-            "_scale",
-            "_floor",
-            "_allowance",
-        )
         return {
-            "area": (self, own),
-            "ladder": (ladder, ("state", "weight", "unrest", "fresh", "jitter", "jitter_trend")),
-            "motion": (self._motion, ("scale", "hidden", "reported", "has_reported", "led")),
-            "tracker": (self._tracker, ("last_offsets", "last_doubts", "recent_event", "blind_frames")),
-            "surprise": (self._surprise, ("share", "phasors")),
-            "history": (self._history, ("readings", "residuals", "frames")),
-            "watch": (self._watch, tuple(name for name in vars(self._watch) if not name.startswith("_"))),
-            "grading": (self._grading, ("variance",)),
+            "area": self,
+            "ladder": ladder,
+            "motion": self._motion,
+            "tracker": self._tracker,
+            "surprise": self._surprise,
+            "history": self._history,
+            "watch": self._watch,
+            "grading": self._grading,
         }
 
     def _build_modes(self, used: bytes, closed: bytes) -> Modes:

@@ -14,10 +14,12 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.fused.borders import Opinion
 from state_estimators.fused.modes import Modes
 from state_estimators.protocol import Complexes, Floats
+
+kernel = kernels_in("state_estimators.compiled.fusion")
 
 STRAINED_SQUARE = 15.0  # the χ² at which a neighbour starts to lose weight, beside 2 for each part compared
 CONTRADICTED_AT = 3.0  # times that

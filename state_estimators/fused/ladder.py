@@ -19,8 +19,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.protocol import Floats
+
+kernel = kernels_in("state_estimators.compiled.ladder")
 
 JITTER, JUMP = -2, -1  # their places among the rungs
 ANGLE = -1  # its place among the coordinates

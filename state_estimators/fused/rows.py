@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints
+
+kernel = kernels_in("state_estimators.compiled.rows")
 
 # A zero injection is not taken as exact: line data never are, and an exact equation cannot be refuted.
 ZERO_INJECTION_SHARE = 0.3  # of the deviation of a measured current

@@ -20,10 +20,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.fused.rows import ZERO_SIGMAS, Rows
 from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
+
+kernel = kernels_in("state_estimators.compiled.screening")
 
 THRESHOLD = 2.5  # studentised residual at which a reading starts to lose weight
 ROUNDS, ROUGH_ROUNDS = 1, 8

@@ -9,8 +9,10 @@ import math
 
 import numpy as np
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.protocol import Floats
+
+kernel = kernels_in("state_estimators.compiled.surprise")
 
 OUTLIER_SHARE, LEAST_SHARE = 0.06, 0.004  # of phasors: assumed at first, and however clean the data prove
 ASSUMED_PHASORS, REMEMBERED_PHASORS = 150, 20_000  # the weight of that assumption, and of experience

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.compiled import kernel
+from state_estimators.compiled import kernels_in
 from state_estimators.fused.ladder import ANGLE, LEVEL_VARIANCE
 from state_estimators.fused.modes import Modes
 from state_estimators.fused.motion import Motion
@@ -18,6 +18,8 @@ from state_estimators.fused.rows import Rows
 from state_estimators.fused.screening import THRESHOLD, Prediction, Screen, Screened
 from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
+
+kernel = kernels_in("state_estimators.compiled.tracker")
 
 COMMON_OUTLIER_SIGMAS = 15.0
 LIKELY_REAL = 0.7  # the chance that a modest jump, seen twice and refuted by nothing, is the grid's
