@@ -150,7 +150,9 @@ def test_a_stuck_outlet_holds_a_bounded_queue_and_never_blocks():
 @pytest.mark.parametrize("method", ["fused", "mpmhe", "pmhe"])
 def test_a_checkpoint_of_format_1_still_opens_whole(tmp_path, method):
     """The files hold area A1 after six frames. What a release has written, every later one must read."""
-    path = Path(shutil.copy(Path(__file__).with_name("format-1") / f"{method}.npz", tmp_path))
+    path = Path(
+        shutil.copy(Path(__file__).parents[1] / "released/947cfeb/checkpoints" / f"{method}.npz", tmp_path)
+    )
     saved = checkpoint(path, method=method).load(LOG)
     now = run_network(SYSTEM, method, simulated(SYSTEM, 6)[0]).agents["A1"].memory()
     assert saved.frame == now.frame
