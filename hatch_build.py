@@ -1,4 +1,4 @@
-"""Compiles state_estimators/compiled into the wheel. Without a C compiler the wheel is pure Python."""
+"""Compiles the kernels into the wheel. Without a C compiler the wheel is pure Python."""
 
 import shutil
 import tempfile
@@ -11,7 +11,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from setuptools import Distribution, Extension
 from setuptools.errors import CCompilerError, ExecError, PlatformError
 
-KERNELS = Path("state_estimators/compiled")
+KERNELS = "*/compiled/*"
 # Nothing here lets the compiler reorder arithmetic, or tie the wheel to this machine's processor.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 DIRECTIVES = {"language_level": 3, "cdivision": True, "cpow": True}
@@ -27,13 +27,15 @@ class KernelsHook(BuildHookInterface):
             libraries = []
         if version == "editable":
             # Unlinked, not overwritten: a process that is running keeps the library that it loaded.
-            for stale in KERNELS.glob("*.so"):
+            for stale in Path().glob(f"{KERNELS}.so"):
                 stale.unlink()
             for library in libraries:
-                shutil.copy(library, KERNELS)
+                shutil.copy(library, library.relative_to(self._folder.name))
         elif libraries:
             build_data.update(pure_python=False, infer_tag=True)
-            build_data["force_include"] |= {str(path): str(KERNELS / path.name) for path in libraries}
+            build_data["force_include"] |= {
+                str(path): str(path.relative_to(self._folder.name)) for path in libraries
+            }
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._folder.cleanup()
@@ -48,7 +50,7 @@ def _compile(folder: Path) -> list[Path]:
             define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
             extra_compile_args=FLAGS,
         )
-        for source in sorted(KERNELS.glob("*.pyx"))
+        for source in sorted(Path().glob(f"{KERNELS}.pyx"))
     ]
     translated = cythonize(extensions, build_dir=str(folder), compiler_directives=DIRECTIVES, quiet=True)
     build = Distribution({"ext_modules": translated}).get_command_obj("build_ext")

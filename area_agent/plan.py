@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from state_estimators.methods import METHODS, Method
 from state_estimators.protocol import Options
-from topology.errors import InputError, listing
 from topology.observability import require_observable
 from topology.system import WHOLE_GRID, Area, System
+from user_files.errors import InputError, listing
 
 
 def working_areas(system: System, method: Method) -> tuple[Area, ...]:

@@ -15,21 +15,21 @@ from structlog.typing import FilteringBoundLogger
 from threadpoolctl import threadpool_limits
 
 from area_agent.agent import Agent
-from area_agent.background import Background
-from area_agent.checkpoint import CheckpointFile
 from area_agent.errors import EstimatorError
+from area_agent.operations.background import Background
+from area_agent.operations.checkpoint import CheckpointFile
+from area_agent.operations.vitals import Vitals
 from area_agent.report import Report
 from area_agent.stepper import Memory
-from area_agent.vitals import Vitals
 from coordinator_free_net.keys import area_keys
 from coordinator_free_net.mesh import Mesh
 from coordinator_free_net.messages import EstimateMessage, EventNote
-from pmu_stream.feed import AreaFeed
+from pmu_stream.live.feed import AreaFeed
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
 from state_estimators.protocol import Options
-from topology.errors import InputError
 from topology.system import Area, System
+from user_files.errors import InputError
 
 _STATUS_PERIOD_S = 0.25
 _CHECKPOINT_PERIOD_S = 1.0
@@ -87,7 +87,7 @@ class AreaProcess:
             self._feed = AreaFeed(system, area, sources, lossless=not live, log=log)
             stack.callback(self._feed.close)
             if self._addresses.stream:
-                from pmu_stream.estimate_stream import EstimateStream
+                from pmu_stream.live.estimate_stream import EstimateStream
 
                 self._stream = EstimateStream(system, area, self._addresses.stream, log)
                 stack.callback(self._stream.close)
@@ -115,7 +115,7 @@ class AreaProcess:
         self._checkpoints = self.in_background("checkpoint", file.save, capacity=4)
 
     def serve_health(self) -> None:
-        from area_agent.health_server import serving_health
+        from area_agent.operations.health_server import serving_health
 
         address = self._addresses.http
         try:

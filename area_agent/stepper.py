@@ -13,6 +13,7 @@ from area_agent.model import area_model
 from area_agent.neighbour import lasting_frames
 from area_agent.report import Report, polar_deviations
 from area_agent.timeline import LONGEST_GAP_S, Slot
+from state_estimators.common.quality import Grader
 from state_estimators.methods import Method
 from state_estimators.protocol import (
     Boundary,
@@ -25,9 +26,8 @@ from state_estimators.protocol import (
     Quality,
     Resumable,
 )
-from state_estimators.quality import Grader
-from topology.errors import InputError
 from topology.system import Area, System
+from user_files.errors import InputError
 
 LARGEST_PHASOR_PU = 1e4  # beyond any fault current: a broken value, taken as missing
 

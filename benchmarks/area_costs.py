@@ -11,10 +11,10 @@ from area_agent.in_process import settle
 from area_agent.plan import working_areas
 from area_agent.report import Report
 from coordinator_free_net.messages import decode, encode
-from gridhorizon.bus_order import BusOrder
+from gridhorizon.results.bus_order import BusOrder
+from rigs.commands import gridhorizon
 from state_estimators.methods import METHODS
 from state_estimators.protocol import Options
-from tests.commands import gridhorizon
 
 WARM_UP = 15
 

@@ -18,9 +18,9 @@ from contextlib import closing, contextmanager
 import numpy as np
 import structlog
 
-from pmu_stream.client import Client
-from pmu_stream.sockets import wait_for
-from topology.stream_url import StreamUrl
+from pmu_stream.live.client import Client
+from pmu_stream.live.sockets import wait_for
+from topology.system_file.stream_url import StreamUrl
 
 FRAMES = 90
 VOLTS_PER_COUNT, AMPERES_PER_COUNT = 9.15527, 0.45776

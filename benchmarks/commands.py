@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.commands import GRIDHORIZON
+from rigs.commands import GRIDHORIZON
 
 # Linux counts a parent's peak memory into its child's, so a bare interpreter starts each command.
 STARTER = """

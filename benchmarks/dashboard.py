@@ -14,8 +14,8 @@ from pathlib import Path
 import psutil
 
 from gridhorizon.dashboard.diagram import describe_grid
-from tests.gridhorizon.dashboard.rig import StandIns, chromium, served
-from tests.live_grid import live_grid
+from rigs.dashboard import StandIns, chromium, served
+from rigs.live_grid import live_grid
 
 SPAN_S = 10
 CHOOSE_AND_PAINT = """async (bus) => {

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tests.schedules import try_schedule
+from rigs.schedules import try_schedule
 
 
 def main() -> int:

@@ -18,7 +18,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gridhorizon.probe_report import probe_report
+from gridhorizon.jobs.probe_report import probe_report
+from pmu_stream.c37118.capture import Capture
 from pmu_stream.c37118.configuration import Analog, Block, Configuration, Format, Phasor
 from pmu_stream.c37118.configuration_frames import cfg2_body, cfg3_bodies
 from pmu_stream.c37118.data_frames import DataLayout
@@ -27,14 +28,13 @@ from pmu_stream.c37118.dialogue import Dialogue
 from pmu_stream.c37118.frames import Frame, FrameKind, Stamp, command_in, encode_frame
 from pmu_stream.c37118.splitter import FrameSplitter
 from pmu_stream.c37118.status import is_invalid, is_mistimed
-from pmu_stream.capture import Capture
-from pmu_stream.plausibility import Plausibility
-from pmu_stream.probe import Offer
-from pmu_stream.signals import ASSUMED_BASE_MARK
-from pmu_stream.wiring import Wiring
-from topology.errors import InputError
+from pmu_stream.live.plausibility import Plausibility
+from pmu_stream.live.probe import Offer
+from pmu_stream.live.signals import ASSUMED_BASE_MARK
+from pmu_stream.live.wiring import Wiring
 from topology.loading import load_system
-from topology.stream_url import StreamUrl
+from topology.system_file.stream_url import StreamUrl
+from user_files.errors import InputError
 
 NAMES = ["V2", "I2-1", "I2-3", "V4", "VA", "VB", "VC", "", "=1", 'a"b\\', "İß", ASSUMED_BASE_MARK]
 EXTREMES = [b"\0\0", b"\xff\xff", b"\x80\0", b"\x7f\x80", b"\x7f\x7f", b"\xaa\x01", b"\0\1", b"\n\x1b"]

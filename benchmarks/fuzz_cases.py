@@ -11,7 +11,7 @@ import time
 import traceback
 from pathlib import Path
 
-from tests.topology.mutations import is_read, mutated, seeds
+from rigs.case_mutations import is_read, mutated, seeds
 
 
 def main() -> None:

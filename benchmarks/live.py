@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from gridhorizon.text_table import TextTable
-from tests.live_grid import live_grid
+from gridhorizon.results.text_table import TextTable
+from rigs.live_grid import live_grid
 
 SETTLED_S = 10
 HEADER = [

@@ -20,12 +20,12 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 from area_agent.model import area_model
-from gridhorizon.text_table import TextTable
+from grid_math.hermitian import inverse, plus_diagonal, split
+from gridhorizon.results.text_table import TextTable
 from pmu_stream.simulation import simulate
-from state_estimators.admm import BoxSolver, Curvature
-from state_estimators.hermitian import inverse, plus_diagonal, split
-from state_estimators.horizon import WindowProblem
 from state_estimators.methods import METHODS
+from state_estimators.moving_horizon.admm import BoxSolver, Curvature
+from state_estimators.moving_horizon.horizon import WindowProblem
 from state_estimators.protocol import Frame, ModelError, Options
 from topology.loading import load_system
 

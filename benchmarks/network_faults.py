@@ -24,7 +24,7 @@ from benchmarks.namespaces import Network, missing_privilege
 from gridhorizon.defaults import DEFAULT_METHOD
 from gridhorizon.deployment.addressing import service_name
 from topology.loading import load_system
-from topology.writing import system_toml
+from topology.system_file.writing import system_toml
 
 GRIDHORIZON = (sys.executable, "-m", "gridhorizon")
 PHASES = ("clean", "10 % loss", "clean again", "partition", "healed")

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 import pypowsybl
 
-from tests.topology.raw_cases import raw_text
-from topology.cases import read_case
+from rigs.raw_cases import raw_text
+from topology.formats.cases import read_case
 
 
 def without_star_points(matrix: np.ndarray, count: int) -> np.ndarray:

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pmu_stream.recording import open_recording
-from pmu_stream.recording_writer import RecordingWriter
+from pmu_stream.recordings.reading import open_recording
+from pmu_stream.recordings.writer import RecordingWriter
 from pmu_stream.sample import Sample
 from pmu_stream.simulation import simulate
 from topology.loading import load_system

@@ -11,9 +11,9 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks.area_costs import Areas, drafted_system, least_of_rounds
-from gridhorizon.text_table import TextTable
-from tests.live_grid import live_grid
-from tests.schedules import simulated
+from gridhorizon.results.text_table import TextTable
+from rigs.live_grid import live_grid
+from rigs.schedules import simulated
 from topology.loading import load_system
 
 FRAMES, ROUNDS = 60, 3

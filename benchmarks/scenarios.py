@@ -9,7 +9,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from pmu_stream.simulation import simulate
-from tests.state_estimators.fused.trials import (
+from rigs.fused_trials import (
     SCENARIOS,
     WARM_UP,
     Areas,

@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.area_costs import WARM_UP, Areas, drafted_system, least_of_rounds
 from benchmarks.peers import PEERS
-from gridhorizon.demo.scoreboard import rms_error
-from gridhorizon.text_table import TextTable
-from state_estimators import compiled
-from tests.kernels import numpy_only
-from tests.schedules import simulated
+from grid_math import compiled
+from gridhorizon.jobs.demo.scoreboard import rms_error
+from gridhorizon.results.text_table import TextTable
+from rigs.kernels import numpy_only
+from rigs.schedules import simulated
 from topology.loading import load_system
 
 PEGASE_AREAS = 45  # of about 30 buses

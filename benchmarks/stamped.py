@@ -16,7 +16,7 @@ from gridhorizon.cli import main
 
 
 def stamp_sending(stamps):
-    from pmu_stream.server import Server
+    from pmu_stream.live.server import Server
 
     send = Server.send_body
 
@@ -28,7 +28,7 @@ def stamp_sending(stamps):
 
 
 def stamp_publishing(stamps):
-    from area_agent.vitals import Vitals
+    from area_agent.operations.vitals import Vitals
 
     record = Vitals.record
 

@@ -7,10 +7,10 @@ if TYPE_CHECKING:
     from gridhorizon.api import Estimates as Estimates
     from gridhorizon.api import estimate as estimate
     from gridhorizon.errors import RunError as RunError
-    from gridhorizon.scada.estimation import estimate_scada as estimate_scada
-    from gridhorizon.scada.results import ScadaEstimate as ScadaEstimate
-    from gridhorizon.scada.results import SuspectBranch as SuspectBranch
-    from gridhorizon.scada.results import SuspectMeasurement as SuspectMeasurement
+    from gridhorizon.jobs.scada.estimation import estimate_scada as estimate_scada
+    from gridhorizon.jobs.scada.results import ScadaEstimate as ScadaEstimate
+    from gridhorizon.jobs.scada.results import SuspectBranch as SuspectBranch
+    from gridhorizon.jobs.scada.results import SuspectMeasurement as SuspectMeasurement
     from state_estimators.methods import Method as Method
     from state_estimators.protocol import AreaModel as AreaModel
     from state_estimators.protocol import BadDatum as BadDatum
@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from state_estimators.protocol import Estimator as Estimator
     from state_estimators.protocol import Frame as Frame
     from state_estimators.protocol import Options as Options
-    from topology.errors import InputError as InputError
     from topology.loading import load_system as load_system
     from topology.system import System as System
+    from user_files.errors import InputError as InputError
 
 # Imported on first use, so that the command starts without numpy.
 _HOME_OF = {
@@ -29,11 +29,11 @@ _HOME_OF = {
     for module, names in {
         "gridhorizon.api": "Estimates estimate",
         "gridhorizon.errors": "RunError",
-        "gridhorizon.scada.estimation": "estimate_scada",
-        "gridhorizon.scada.results": "ScadaEstimate SuspectBranch SuspectMeasurement",
+        "gridhorizon.jobs.scada.estimation": "estimate_scada",
+        "gridhorizon.jobs.scada.results": "ScadaEstimate SuspectBranch SuspectMeasurement",
         "state_estimators.methods": "Method",
         "state_estimators.protocol": "AreaModel BadDatum Boundary Estimate Estimator Frame Options",
-        "topology.errors": "InputError",
+        "user_files.errors": "InputError",
         "topology.loading": "load_system",
         "topology.system": "System",
     }.items()

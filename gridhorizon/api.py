@@ -11,17 +11,17 @@ from threadpoolctl import threadpool_limits
 
 from area_agent.in_process import run_in_process
 from area_agent.plan import working_areas
-from gridhorizon.bus_order import BusOrder
 from gridhorizon.defaults import DEFAULT_METHOD
-from gridhorizon.findings import Finding, Suspect, findings, suspects
-from gridhorizon.method_choice import find_method
+from gridhorizon.jobs.method_choice import find_method
+from gridhorizon.results.bus_order import BusOrder
+from gridhorizon.results.findings import Finding, Suspect, findings, suspects
 from pmu_stream.sample import Sample, frame_number
 from state_estimators.methods import Method
 from state_estimators.protocol import QUALITY_NAMES, Options
-from topology.errors import InputError
 from topology.grid import Complexes, Floats, Ints
 from topology.loading import load_system
 from topology.system import System
+from user_files.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

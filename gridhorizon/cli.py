@@ -13,7 +13,7 @@ import typer
 from area_agent.errors import EstimatorError
 from coordinator_free_net.errors import MeshError
 from gridhorizon.errors import RunError
-from topology.errors import InputError
+from user_files.errors import InputError
 
 COMMANDS = (
     *("demo", "simulate", "estimate", "run"),

@@ -7,11 +7,11 @@ from typing import get_args
 import numpy as np
 
 from pmu_stream.sample import Sample, frame_number
-from pmu_stream.scenarios import SCENARIOS, Noise
-from pmu_stream.simulated_grid import SimulatedGrid, islands
-from topology.errors import InputError, suggestion
+from pmu_stream.synthetic.scenarios import SCENARIOS, Noise
+from pmu_stream.synthetic.simulated_grid import SimulatedGrid, islands
 from topology.grid import Complexes, Floats
 from topology.system import System
+from user_files.errors import InputError, suggestion
 
 SIGMA_HZ = 0.001
 OUTLIER_SHARE = 0.03

@@ -14,10 +14,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-Bools = NDArray[np.bool_]
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+from grid_math.arrays import Bools as Bools
+from grid_math.arrays import Complexes as Complexes
+from grid_math.arrays import Floats as Floats
+from grid_math.arrays import Ints as Ints
 
 
 class ModelError(ValueError):

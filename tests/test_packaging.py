@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from state_estimators.compiled import is_built
+from grid_math.compiled import is_built
 
 ROOT = Path(__file__).parent.parent
 ESTIMATE = """
 import gridhorizon
 from gridhorizon.cli import main
-from state_estimators.compiled import is_built
+from grid_math.compiled import is_built
 
 print(gridhorizon.load_system("ieee118").path, is_built())
 main()

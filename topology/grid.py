@@ -8,13 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-Bools = NDArray[np.bool_]
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+from grid_math.arrays import Bools as Bools
+from grid_math.arrays import Complexes as Complexes
+from grid_math.arrays import Floats as Floats
+from grid_math.arrays import Ints as Ints
 
 
 class BusKind(IntEnum):

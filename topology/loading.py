@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from topology.addresses import check_addresses
-from topology.cases import CASE_SUFFIXES, read_case
-from topology.errors import InputError, listing, suggestion
+from topology.formats.cases import CASE_SUFFIXES, read_case
 from topology.grid import Grid, Ints
-from topology.pmus import build_pmus, require_bus
-from topology.spec_reading import read_spec, read_toml_text
 from topology.system import System
-from topology.system_file import SystemSpec
-from topology.toml_places import Places
+from topology.system_file.addresses import check_addresses
+from topology.system_file.pmus import build_pmus, require_bus
+from topology.system_file.reading import read_spec, read_toml_text
+from topology.system_file.spec import SystemSpec
+from topology.system_file.toml_places import Places
+from user_files.errors import InputError, listing, suggestion
 
 BUNDLED = ("ieee14", "ieee14-minimal", "ieee118", "ieee118-minimal")
 _BUNDLED_FOLDER = Path(__file__).with_name("systems")

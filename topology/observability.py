@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from topology.channels import Channel
-from topology.errors import InputError, listing
 from topology.grid import Bools, Grid, Ints, components
 from topology.system import WHOLE_GRID, Area, System
+from user_files.errors import InputError, listing
 
 _NO_BUSES: Ints = np.zeros(0, np.int64)
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from topology.errors import InputError
 from topology.grid import Bools, BusKind, Complexes, Floats, Grid
+from user_files.errors import InputError
 
 _TOLERANCE_PU = 1e-9
 _MAX_ITERATIONS = 40

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from topology.channels import Channel, measurement_matrix
-from topology.errors import InputError, suggestion
 from topology.grid import Floats, Grid, Ints
-from topology.system_file import PmuSpec, SystemSpec
+from topology.system_file.spec import PmuSpec, SystemSpec
+from user_files.errors import InputError, suggestion
 
 WHOLE_GRID = "all"
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gridhorizon.commands.method_flags import with_method_flags
 from gridhorizon.commands.options import (
     BadDataOption,
     EventsOption,
@@ -15,7 +16,6 @@ from gridhorizon.commands.options import (
     keys_folder,
 )
 from gridhorizon.defaults import DEFAULT_METHOD
-from gridhorizon.method_flags import with_method_flags
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -48,16 +48,16 @@ def command(
     options: "Options",
 ) -> None:
     """Run one live area until SIGTERM or Ctrl-C."""
-    from gridhorizon.stop_signal import stop_on_signals
+    from gridhorizon.jobs.stop_signal import stop_on_signals
 
     stop = stop_on_signals()
 
-    from area_agent.logs import configure_logging
+    from area_agent.operations.logs import configure_logging
     from area_agent.plan import working_area
     from area_agent.process import AreaProcess
-    from gridhorizon.live_area import serve_area
-    from gridhorizon.method_choice import find_method
-    from gridhorizon.result_files import ResultFiles
+    from gridhorizon.jobs.live_area import serve_area
+    from gridhorizon.jobs.method_choice import find_method
+    from gridhorizon.results.result_files import ResultFiles
     from topology.loading import load_system
 
     log = configure_logging().bind(area=area)

@@ -15,6 +15,6 @@ def command(
 
     Exit status 2 if the file is not valid or some bus is not observable.
     """
-    from gridhorizon.system_check import check_system
+    from gridhorizon.jobs.system_check import check_system
 
     check_system(system, as_json=as_json)

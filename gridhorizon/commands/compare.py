@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gridhorizon.commands.method_flags import with_method_flags
 from gridhorizon.commands.options import RecordingArgument, SystemArgument, UnitsOption
-from gridhorizon.method_flags import with_method_flags
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -31,14 +31,14 @@ def command(
     """Score several methods on one recording against its truth."""
     from threadpoolctl import threadpool_limits
 
-    from area_agent.logs import configure_logging
-    from gridhorizon.comparison import chosen_methods, compare
-    from gridhorizon.output import STANDARD_STREAM, open_output, refuse_overwriting
-    from gridhorizon.progress import progress_bar
-    from pmu_stream.recording import open_recording
+    from area_agent.operations.logs import configure_logging
+    from gridhorizon.commands.progress import progress_bar
+    from gridhorizon.jobs.comparison import chosen_methods, compare
+    from pmu_stream.recordings.reading import open_recording
     from pmu_stream.sample import Sample
-    from topology.errors import InputError
     from topology.loading import load_system
+    from user_files.errors import InputError
+    from user_files.output import STANDARD_STREAM, open_output, refuse_overwriting
 
     warn = configure_logging().warning
     if recording == truth == STANDARD_STREAM:

@@ -30,10 +30,10 @@ def command(
     if port is not None and not watch:
         raise typer.BadParameter("it is the dashboard's port. Add --watch.", param_hint="--port")
     if watch:
-        from gridhorizon.demo.watched import run_watched_demo
+        from gridhorizon.jobs.demo.watched import run_watched_demo
 
         run_watched_demo(method, seed, port or 0)
     else:
-        from gridhorizon.demo.show import run_demo
+        from gridhorizon.jobs.demo.show import run_demo
 
         run_demo(method, seed, frames or _DEFAULT_FRAMES)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from gridhorizon.commands.method_flags import with_method_flags
 from gridhorizon.commands.options import (
     BadDataOption,
     EventsOption,
@@ -14,7 +15,6 @@ from gridhorizon.commands.options import (
     UnitsOption,
 )
 from gridhorizon.defaults import DEFAULT_METHOD
-from gridhorizon.method_flags import with_method_flags
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -37,12 +37,12 @@ def command(
     from threadpoolctl import threadpool_limits
 
     from area_agent.in_process import run_in_process
-    from area_agent.logs import configure_logging
+    from area_agent.operations.logs import configure_logging
     from area_agent.plan import working_areas
-    from gridhorizon.method_choice import find_method
-    from gridhorizon.progress import progress_bar
-    from gridhorizon.result_files import ResultFiles
-    from pmu_stream.recording import open_recording
+    from gridhorizon.commands.progress import progress_bar
+    from gridhorizon.jobs.method_choice import find_method
+    from gridhorizon.results.result_files import ResultFiles
+    from pmu_stream.recordings.reading import open_recording
     from pmu_stream.sample import Sample
     from topology.loading import load_system
 

@@ -32,7 +32,7 @@ def command(
     ] = None,
 ) -> None:
     """Write a system file for your grid: areas, and the fewest PMUs that observe each."""
-    from gridhorizon.new_system import write_new_system
+    from gridhorizon.jobs.new_system import write_new_system
 
     write_new_system(
         case, output, areas=areas, pmus=pmus, redundant=redundant, frequency=frequency, rate=rate

@@ -20,8 +20,8 @@ def command(
     Keys that are there stay as they are. --area and --viewer may be repeated.
     """
     from coordinator_free_net.keys import DEFAULT_VIEWER, VIEWERS, ensure_key_pair, viewer_names
-    from topology.errors import InputError
     from topology.loading import load_system
+    from user_files.errors import InputError
 
     loaded = load_system(system)
     areas, viewers = [loaded.area(name).name for name in area or []], viewer or []

@@ -23,6 +23,6 @@ def command(
     ] = None,
 ) -> None:
     """Draw a run's magnitudes, angles, error and quality over time."""
-    from gridhorizon.plotting.files import plot_file
+    from gridhorizon.results.plotting.files import plot_file
 
     plot_file(estimates, truth, output, bus or (), reference)

@@ -21,9 +21,9 @@ def decode(
     ] = None,
 ) -> None:
     """Write a raw C37.118 byte stream as a table, in volts, amperes and degrees."""
-    from gridhorizon.output import open_output, refuse_overwriting
-    from gridhorizon.progress import progress_bar
-    from pmu_stream.capture import open_capture
+    from gridhorizon.commands.progress import progress_bar
+    from pmu_stream.c37118.capture import open_capture
+    from user_files.output import open_output, refuse_overwriting
 
     refuse_overwriting([output], [file])
     with (
@@ -56,11 +56,11 @@ def probe(
 ) -> None:
     """Show what a device offers, with a [[pmu]] block to paste into the system file."""
     from gridhorizon.errors import RunError
-    from gridhorizon.probe_report import probe_report
-    from pmu_stream.probe import probe
-    from topology.errors import InputError
+    from gridhorizon.jobs.probe_report import probe_report
+    from pmu_stream.live.probe import probe
     from topology.loading import load_system
-    from topology.stream_url import parse_stream_url
+    from topology.system_file.stream_url import parse_stream_url
+    from user_files.errors import InputError
 
     address = parse_stream_url(url)
     loaded = load_system(system) if system else None

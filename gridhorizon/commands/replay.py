@@ -29,9 +29,9 @@ def command(
     ] = None,
 ) -> None:
     """Serve each area its own PMUs as a paced C37.118 stream, at the area's `source` address."""
-    from gridhorizon.replaying import replay_recording, replay_simulation
-    from topology.errors import InputError
+    from gridhorizon.jobs.replaying import replay_recording, replay_simulation
     from topology.loading import load_system
+    from user_files.errors import InputError
 
     if not 1e-3 <= speed <= 1e3:
         raise InputError("--speed", f"{speed:g} is out of range", "Give from 0.001 to 1000.")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gridhorizon.commands.method_flags import with_method_flags
 from gridhorizon.commands.options import (
     BadDataOption,
     EventsOption,
@@ -15,7 +16,6 @@ from gridhorizon.commands.options import (
     UnitsOption,
 )
 from gridhorizon.defaults import DEFAULT_METHOD
-from gridhorizon.method_flags import with_method_flags
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -38,11 +38,11 @@ def command(
     options: "Options",
 ) -> None:
     """Estimate a recording with one process an area, over sockets."""
-    from area_agent.logs import configure_logging
+    from area_agent.operations.logs import configure_logging
+    from gridhorizon.commands.progress import progress_bar
     from gridhorizon.launcher import notes
     from gridhorizon.launcher.cluster import Cluster
-    from gridhorizon.progress import progress_bar
-    from gridhorizon.result_files import ResultFiles
+    from gridhorizon.results.result_files import ResultFiles
     from topology.loading import load_system
 
     log = configure_logging()

@@ -42,10 +42,10 @@ def command(
     bad_data: BadDataOption = None,
 ) -> None:
     """Estimate one snapshot from SCADA measurements, and report the suspects."""
-    from gridhorizon.output import STANDARD_STREAM, open_output, refuse_overwriting
-    from gridhorizon.progress import progress_bar
-    from gridhorizon.scada.estimation import estimate_scada, load_case
-    from gridhorizon.scada.report import report, suspect_table, voltage_table
+    from gridhorizon.commands.progress import progress_bar
+    from gridhorizon.jobs.scada.estimation import estimate_scada, load_case
+    from gridhorizon.jobs.scada.report import report, suspect_table, voltage_table
+    from user_files.output import STANDARD_STREAM, open_output, refuse_overwriting
 
     def warn(message: str) -> None:
         print("warning:", "".join(c if c.isprintable() else "?" for c in message), file=sys.stderr)

@@ -27,13 +27,13 @@ def command(
     truth: Annotated[Path | None, typer.Option(help="Also write the true bus voltages here.")] = None,
 ) -> None:
     """Write a synthetic PMU recording for a system."""
-    from gridhorizon.output import open_output, refuse_overwriting
-    from gridhorizon.progress import progress_bar
-    from gridhorizon.voltage_tables import TruthWriter
-    from pmu_stream.recording_writer import RecordingWriter
-    from pmu_stream.scenarios import Noise
+    from gridhorizon.commands.progress import progress_bar
+    from gridhorizon.results.voltage_tables import TruthWriter
+    from pmu_stream.recordings.writer import RecordingWriter
     from pmu_stream.simulation import simulate
+    from pmu_stream.synthetic.scenarios import Noise
     from topology.loading import load_system
+    from user_files.output import open_output, refuse_overwriting
 
     loaded = load_system(system)
     refuse_overwriting([output, truth], [loaded.path, loaded.path.parent / loaded.spec.case])

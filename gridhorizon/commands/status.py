@@ -15,7 +15,7 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
 ) -> None:
     """Show how the running areas are doing; exit 1 unless all are well."""
-    from gridhorizon.area_status import ask_areas, print_json, print_table
+    from gridhorizon.jobs.area_status import ask_areas, print_json, print_table
     from topology.loading import load_system
 
     loaded = load_system(system)

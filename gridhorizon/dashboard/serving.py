@@ -17,9 +17,9 @@ from coordinator_free_net.keys import Keys, viewer_keys
 from coordinator_free_net.viewer import Viewer
 from gridhorizon.dashboard.guard import host_name
 from gridhorizon.dashboard.routes import Dashboard
-from gridhorizon.stop_signal import stop_on_signals
-from topology.errors import InputError
+from gridhorizon.jobs.stop_signal import stop_on_signals
 from topology.system import System
+from user_files.errors import InputError
 
 _POLL_S = 0.025
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import urlsplit
 
-from topology.errors import InputError, listing
-from topology.stream_url import StreamUrl, parse_stream_url
 from topology.system import System
-from topology.system_file import AreaSpec
+from topology.system_file.spec import AreaSpec
+from topology.system_file.stream_url import StreamUrl, parse_stream_url
+from user_files.errors import InputError, listing
 
 REPLAYER = "replayer"
 MESH_PORT, HTTP_PORT, DASHBOARD_PORT, FIRST_SOURCE_PORT = 5601, 9100, 8080, 4712

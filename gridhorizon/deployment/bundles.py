@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from topology.formats.matpower_writer import matpower_text
 from topology.grid import BusKind, Grid, take_rows
 from topology.loading import system_from_spec
-from topology.matpower_writer import matpower_text
 from topology.system import Area, System
-from topology.system_file import AreaSpec, PmuSpec
-from topology.writing import system_toml
+from topology.system_file.spec import AreaSpec, PmuSpec
+from topology.system_file.writing import system_toml
 
 SYSTEM_FILE, CASE_FILE, KEY_FOLDER = "system.toml", "case.m", "keys"
 

@@ -15,7 +15,7 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from coordinator_free_net.keys import read_key
-from topology.errors import InputError
+from user_files.errors import InputError
 
 LEDGER = ".gridhorizon-deploy"
 

@@ -12,9 +12,9 @@ from gridhorizon.deployment.keyring import Keyring, gather_keys
 from gridhorizon.deployment.kubernetes import kubernetes_files
 from gridhorizon.deployment.services import VIEWER_BUNDLE, Service, plan_services
 from gridhorizon.deployment.systemd import systemd_files
-from gridhorizon.method_choice import find_method
-from topology.errors import InputError
+from gridhorizon.jobs.method_choice import find_method
 from topology.system import System
+from user_files.errors import InputError
 
 
 def deploy(

@@ -17,7 +17,7 @@ from coordinator_free_net.keys import (
     viewer_names,
 )
 from gridhorizon.deployment.folder import File
-from topology.errors import InputError
+from user_files.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 from gridhorizon.deployment.folder import File
 from gridhorizon.deployment.services import CONTAINER_BUNDLE, CONTAINER_DATA, CONTAINER_USER, Role, Service
 from gridhorizon.deployment.yaml_text import yaml_text
-from topology.errors import InputError
+from user_files.errors import InputError
 
 _MAX_CONFIG_BYTES = 2**20
 _SECRET_ITEM = "secret-key"

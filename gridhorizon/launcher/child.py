@@ -12,13 +12,13 @@ from multiprocessing.connection import Connection
 from structlog.typing import FilteringBoundLogger
 
 from area_agent.errors import EstimatorError
-from area_agent.logs import configure_logging
+from area_agent.operations.logs import configure_logging
 from area_agent.report import Report
 from coordinator_free_net.errors import MeshError, MessageError
+from gridhorizon.jobs.stop_signal import stop_on_signals
 from gridhorizon.launcher import notes
-from gridhorizon.stop_signal import stop_on_signals
 from pmu_stream.sample import Sample, frame_number
-from topology.errors import InputError
+from user_files.errors import InputError
 
 HEARTBEAT_PERIOD_S = 1.0
 
@@ -50,7 +50,7 @@ class Parent:
 def _run_area(job: notes.AreaJob, parent: Parent, log: FilteringBoundLogger) -> None:
     from area_agent.plan import working_area
     from area_agent.process import AreaProcess
-    from gridhorizon.method_choice import find_method
+    from gridhorizon.jobs.method_choice import find_method
 
     stop, method = stop_on_signals(), find_method(job.method)
     area = working_area(job.system, method, job.area)
@@ -66,7 +66,7 @@ def _run_area(job: notes.AreaJob, parent: Parent, log: FilteringBoundLogger) -> 
 
 
 def _replay(job: notes.ReplayJob, parent: Parent, log: FilteringBoundLogger) -> None:
-    from pmu_stream.replayer import Replayer
+    from pmu_stream.synthetic.replayer import Replayer
 
     system, source = job.system, job.source
     samples = (
@@ -91,7 +91,7 @@ def _replay(job: notes.ReplayJob, parent: Parent, log: FilteringBoundLogger) -> 
 
 
 def _recorded(job: notes.ReplayJob, source: notes.Recorded, parent: Parent) -> Iterator[Sample]:
-    from pmu_stream.recording import open_recording
+    from pmu_stream.recordings.reading import open_recording
 
     with open_recording(
         source.path, job.system, units=source.units, warn=lambda text: parent.tell(notes.Warned(text))

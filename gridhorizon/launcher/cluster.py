@@ -10,13 +10,13 @@ from typing import Self
 from area_agent.plan import working_areas
 from area_agent.report import Report
 from gridhorizon.errors import RunError
+from gridhorizon.jobs.method_choice import find_method
 from gridhorizon.launcher import notes
 from gridhorizon.launcher.children import Child
 from gridhorizon.launcher.ports import on_free_ports
-from gridhorizon.method_choice import find_method
 from state_estimators.protocol import Options
-from topology.errors import listing
 from topology.system import System
+from user_files.errors import listing
 
 REPLAYER = "the replayer"
 SILENCE_LIMIT_S = 30.0

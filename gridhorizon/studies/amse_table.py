@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gridhorizon.results.text_table import Cell, TextTable
 from gridhorizon.studies.trials import TRUTHS, Setting, Trial, Variant, mean_and_error
-from gridhorizon.text_table import Cell, TextTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

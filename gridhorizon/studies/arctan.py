@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridhorizon.text_table import Cell, TextTable
+from gridhorizon.results.text_table import Cell, TextTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from gridhorizon.scada.experiments import Experiment
+    from gridhorizon.studies.scada_experiments import Experiment
     from state_estimators.scada.objective import Tuning
 
 _LEAST_SQUARES, _FIXED, _PERCENTILE = "least squares", "arctan, fixed at 2", "arctan, percentile"
@@ -44,7 +44,7 @@ class Row(NamedTuple):
 
 
 def _experiments() -> dict[str, "Experiment"]:
-    from gridhorizon.scada.experiments import gross_errors, ieee14, ieee300
+    from gridhorizon.studies.scada_experiments import gross_errors, ieee14, ieee300
 
     return {
         _IEEE14: ieee14,

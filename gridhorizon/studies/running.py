@@ -5,11 +5,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from gridhorizon.output import STANDARD_STREAM, open_output, replacing
-from gridhorizon.progress import progress_bar
+from gridhorizon.commands.progress import progress_bar
 from gridhorizon.studies.catalogue import STUDIES
 from gridhorizon.studies.study import Result
-from topology.errors import InputError, suggestion
+from user_files.errors import InputError, suggestion
+from user_files.output import STANDARD_STREAM, open_output, replacing
 
 _ALL = "all"
 

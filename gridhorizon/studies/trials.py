@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridhorizon.api import estimate
-from pmu_stream.scenarios import Noise
 from pmu_stream.simulation import simulate
+from pmu_stream.synthetic.scenarios import Noise
 from state_estimators.methods import METHODS
 from state_estimators.protocol import Options
 from topology.grid import BusKind, Complexes, Floats

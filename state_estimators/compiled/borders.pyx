@@ -1,6 +1,6 @@
 """Twins of state_estimators/fused/borders.py."""
 
-from state_estimators.compiled.arrays cimport Arrays, Index, Size, dot, new_floats, new_matrix
+from grid_math.compiled.arrays cimport Arrays, Index, Size, dot, new_floats, new_matrix
 
 reference = None
 

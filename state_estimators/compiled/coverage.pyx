@@ -1,6 +1,6 @@
-"""Twins of state_estimators/coverage.py."""
+"""Twins of state_estimators/common/coverage.py."""
 
-from state_estimators.compiled.arrays cimport Arrays, Flag, Size, new_complexes, new_flags, square_size
+from grid_math.compiled.arrays cimport Arrays, Flag, Size, new_complexes, new_flags, square_size
 
 reference = None
 

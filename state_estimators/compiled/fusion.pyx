@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY
 
-from state_estimators.compiled.arrays cimport (
+from grid_math.compiled.arrays cimport (
     Arrays, Index, Size, cholesky, gram, new_floats, new_indices, new_matrix, solve_lower,
 )
 

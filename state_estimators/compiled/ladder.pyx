@@ -3,7 +3,7 @@
 from libc.math cimport exp, expm1, log
 from libc.string cimport memcpy
 
-from state_estimators.compiled.arrays cimport Arrays, Size, clip, matrix_matrix, new_floats
+from grid_math.compiled.arrays cimport Arrays, Size, clip, matrix_matrix, new_floats
 
 reference = None
 

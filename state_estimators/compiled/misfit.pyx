@@ -1,8 +1,8 @@
-"""Twins of state_estimators/misfit.py."""
+"""Twins of state_estimators/common/misfit.py."""
 
 from libc.math cimport sqrt
 
-from state_estimators.compiled.arrays cimport (
+from grid_math.compiled.arrays cimport (
     Arrays, Flag, Index, Size, new_complexes, new_flags, square_size, turn_by,
 )
 

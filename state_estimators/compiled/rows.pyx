@@ -2,7 +2,7 @@
 
 from libc.math cimport sqrt
 
-from state_estimators.compiled.arrays cimport (
+from grid_math.compiled.arrays cimport (
     Arrays, Flag, Size, new_complexes, new_flags, new_floats, square_size,
 )
 

@@ -3,7 +3,7 @@
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from state_estimators.compiled.arrays cimport (
+from grid_math.compiled.arrays cimport (
     Arrays, Index, Size, cholesky, dot, gram, invert_lower, matrix_matrix, matrix_vector, new_floats,
     new_indices, new_matrix, vector_matrix,
 )

@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, exp, log
 
-from state_estimators.compiled.arrays cimport Arrays, Size, new_floats
+from grid_math.compiled.arrays cimport Arrays, Size, new_floats
 
 reference = None
 

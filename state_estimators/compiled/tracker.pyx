@@ -3,7 +3,7 @@
 from libc.math cimport atan2, copysign, cos, fabs, sin, sqrt
 from libc.string cimport memcpy
 
-from state_estimators.compiled.arrays cimport (
+from grid_math.compiled.arrays cimport (
     Arrays, Flag, Index, Size, clip, dot, gram, matrix_matrix, matrix_vector, new_complexes, new_floats,
     new_matrix, turn_by, vector_matrix,
 )

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.compiled import kernels_in
+from grid_math.compiled import kernels_in
 from state_estimators.fused.modes import Modes
 from state_estimators.protocol import AreaModel, Boundary, Floats, Ints
 

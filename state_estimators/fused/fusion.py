@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from state_estimators.compiled import kernels_in
+from grid_math.compiled import kernels_in
 from state_estimators.fused.borders import Opinion
 from state_estimators.fused.modes import Modes
 from state_estimators.protocol import Complexes, Floats

@@ -9,10 +9,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from state_estimators.common.quality import Grader
 from state_estimators.fused.fusion import Fusion
 from state_estimators.fused.modes import Modes
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints, Quality
-from state_estimators.quality import Grader
 
 VAGUE_PU = 0.05  # a bus known no better than this is unobservable
 # How fast a hidden voltage may leave its guess, in pu a second: beside measured ones, and with none.

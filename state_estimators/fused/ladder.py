@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.compiled import kernels_in
+from grid_math.compiled import kernels_in
 from state_estimators.protocol import Floats
 
 kernel = kernels_in("state_estimators.compiled.ladder")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from state_estimators.compiled import kernels_in
+from grid_math.compiled import kernels_in
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints
 
 kernel = kernels_in("state_estimators.compiled.rows")

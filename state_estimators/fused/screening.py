@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from state_estimators.compiled import kernels_in
+from grid_math.compiled import kernels_in
 from state_estimators.fused.rows import ZERO_SIGMAS, Rows
 from state_estimators.fused.surprise import SurpriseTest
 from state_estimators.protocol import Bools, Complexes, Floats, Ints

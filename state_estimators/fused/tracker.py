@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.compiled import kernels_in
+from grid_math.compiled import kernels_in
 from state_estimators.fused.ladder import ANGLE, LEVEL_VARIANCE
 from state_estimators.fused.modes import Modes
 from state_estimators.fused.motion import Motion

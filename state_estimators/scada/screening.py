@@ -16,11 +16,11 @@ from statistics import NormalDist
 import numpy as np
 import scipy.sparse as sp
 
+from grid_math.sparse_gain import GainFactor, SparseGain
 from state_estimators.protocol import Bools, Floats, Ints
 from state_estimators.scada.model import Problem, Reading
 from state_estimators.scada.objective import DEFAULT_WIDTH, LEAST_SQUARES
 from state_estimators.scada.trust_region import Fit, minimise
-from state_estimators.sparse_gain import GainFactor, SparseGain
 
 FALSE_ALARM = 0.01  # the chance that a snapshot with only Gaussian noise has any suspect
 MOST_SEARCHED_FOR_RIVALS = 1000  # the worst suspects; each costs a solve

@@ -10,10 +10,10 @@ from area_agent.model import area_model
 from area_agent.report import polar_deviations
 from area_agent.stepper import Memory
 from area_agent.terms import border_terms
+from rigs.schedules import simulated, system_named
+from state_estimators.common.quality import Grader
 from state_estimators.methods import METHODS, Method
 from state_estimators.protocol import Estimate, Options, Quality
-from state_estimators.quality import Grader
-from tests.schedules import simulated, system_named
 
 SYSTEM = system_named("ieee14")
 SAMPLES, _ = simulated(SYSTEM, 12)

@@ -7,8 +7,8 @@ import pytest
 
 from area_agent.simulated_network import BadLinks, Crash, Partition, SourceOutage, Tampering
 from gridhorizon import estimate
+from rigs.schedules import frames_of, run_network, simulated, system_named, try_schedule
 from state_estimators.protocol import Quality
-from tests.schedules import frames_of, run_network, simulated, system_named, try_schedule
 
 SYSTEM = system_named("ieee14")  # A1 has buses 1, 2 and 5, and borders A2 and A3
 SAMPLES, TRUTH = simulated(SYSTEM, 90)

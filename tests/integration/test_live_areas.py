@@ -14,10 +14,10 @@ import pytest
 import zmq
 
 from coordinator_free_net.transport import boundary_topic
-from pmu_stream.recording import open_recording
-from state_estimators.compiled import is_built
-from tests.commands import GRIDHORIZON, gridhorizon, wait_until
-from tests.live_grid import live_grid, port_of, read_rows
+from grid_math.compiled import is_built
+from pmu_stream.recordings.reading import open_recording
+from rigs.commands import GRIDHORIZON, gridhorizon, wait_until
+from rigs.live_grid import live_grid, port_of, read_rows
 from tests.results import assert_same_estimates
 
 FRAMES = 45

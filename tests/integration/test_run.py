@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from tests.commands import GRIDHORIZON, gridhorizon, wait_until
-from tests.live_grid import read_rows
+from rigs.commands import GRIDHORIZON, gridhorizon, wait_until
+from rigs.live_grid import read_rows
 from tests.results import assert_same_estimates
 
 

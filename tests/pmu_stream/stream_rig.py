@@ -9,11 +9,11 @@ import numpy as np
 import structlog
 from structlog.testing import LogCapture
 
-from pmu_stream.feed import AreaFeed
-from pmu_stream.sockets import wait_for
+from pmu_stream.live.feed import AreaFeed
+from pmu_stream.live.sockets import wait_for
 from tests.pmu_stream.by_hand import SECOND, START
 from topology.loading import load_system, system_from_spec
-from topology.system_file import SystemSpec
+from topology.system_file.spec import SystemSpec
 
 VOLTS = 138e3 / np.sqrt(3)
 AMPERES = 100e6 / (3 * VOLTS)

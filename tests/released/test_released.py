@@ -16,18 +16,18 @@ import pytest
 import zmq
 
 from area_agent.agent import Agent
-from area_agent.metrics import AreaCollector
+from area_agent.operations.metrics import AreaCollector
+from area_agent.operations.vitals import Vitals
 from area_agent.plan import working_area
 from area_agent.report import Report
-from area_agent.vitals import Vitals
 from coordinator_free_net.keys import area_keys, read_key, viewer_keys
 from coordinator_free_net.messages import decode, encode
 from pmu_stream.simulation import simulate
+from rigs.commands import gridhorizon
+from rigs.dashboard import served
+from rigs.live_grid import live_grid
 from state_estimators.methods import METHODS
 from state_estimators.protocol import Options
-from tests.commands import gridhorizon
-from tests.gridhorizon.dashboard.rig import served
-from tests.live_grid import live_grid
 from topology.loading import load_system
 
 RELEASE = Path(__file__).with_name("947cfeb")

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from state_estimators.compiled import is_built
+from grid_math.compiled import is_built
+from grid_math.sparse_gain import SparseProduct
+from rigs.fused_trials import SCENARIOS, fused, trial
+from rigs.kernels import numpy_only, replaced, twins
 from state_estimators.fused import tracker
-from state_estimators.sparse_gain import SparseProduct
-from tests.kernels import numpy_only, replaced, twins
-from tests.state_estimators.fused.trials import SCENARIOS, fused, trial
 from tests.state_estimators.lockstep import Lockstep, recording
 
 pytestmark = pytest.mark.skipif(not is_built(), reason="the install had no C compiler")

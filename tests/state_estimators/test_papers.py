@@ -200,7 +200,7 @@ def test_rmhe_gives_the_same_by_its_low_rank_update_as_by_factorising(monkeypatc
     def refuse(*_):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("state_estimators.rmhe.Rmhe._update", refuse)
+    monkeypatch.setattr("state_estimators.moving_horizon.rmhe.Rmhe._update", refuse)
     slow = estimates("rmhe", phasors)
     assert np.abs(quick.voltage - slow.voltage).max() < 1e-9
     assert quick.deviation == pytest.approx(slow.deviation, rel=1e-6)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.topology.mutations import IEEE14
+from rigs.case_mutations import IEEE14
 from topology.formats.matpower_script import parse_matpower
 
 

@@ -4,10 +4,10 @@ import random
 import numpy as np
 import pytest
 
-from tests.topology.mutations import mutated
+from rigs.case_mutations import mutated
 from tests.topology.small_grids import network, write_system
-from topology.errors import InputError
 from topology.loading import load_system
+from user_files.errors import InputError
 
 GOOD = """\
 case = "grid.m"

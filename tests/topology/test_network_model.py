@@ -4,8 +4,8 @@ from pypower.api import case118, ext2int, makeYbus
 
 from tests.topology.small_grids import grid_of, network
 from topology.channels import channels_by_bus, measurement_matrix
-from topology.errors import InputError
 from topology.loading import load_system
+from user_files.errors import InputError
 
 
 def test_h_equals_pypowers_branch_admittances_with_phase_shifters():

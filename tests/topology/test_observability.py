@@ -4,9 +4,9 @@ from scipy.linalg import null_space
 
 from tests.topology.small_grids import grid_of, network, random_links, write_system
 from topology.channels import channels_by_bus, measurement_matrix
-from topology.errors import InputError
 from topology.loading import BUNDLED, load_system
 from topology.observability import observable_buses, require_observable
+from user_files.errors import InputError
 
 
 @pytest.mark.parametrize("seed", range(4))

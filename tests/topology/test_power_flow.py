@@ -5,8 +5,8 @@ import pytest
 from pypower.api import case30, case57, case118, case300, ppoption, runpf
 
 from tests.topology.small_grids import grid_of, network
-from topology.errors import InputError
 from topology.power_flow import solve_power_flow
+from user_files.errors import InputError
 
 
 @pytest.mark.filterwarnings("ignore")

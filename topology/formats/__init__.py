@@ -1,1 +1,1 @@
-"""Readers of the grid formats. `topology.cases.read_case` chooses among them."""
+"""Readers of the grid formats. `topology.formats.cases.read_case` chooses among them."""

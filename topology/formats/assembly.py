@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.grid import Bools, Branches, Buses, BusKind, Floats, Generators, Grid, Ints, take_rows
+from user_files.errors import InputError
 
 MAX_BUSES = 200_000
 MAX_BRANCHES = 400_000

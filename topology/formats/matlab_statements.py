@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.formats.assembly import MAX_ROWS, too_many_rows
 from topology.formats.matlab_arithmetic import NotUnderstoodError, Workspace
 from topology.grid import Floats
+from user_files.errors import InputError
 
 MAX_STATEMENTS = 20_000
 _CONTINUED = "\f"  # stands for `...` and its newline: white space that still counts as a line

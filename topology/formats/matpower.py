@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.formats.assembly import Locate, assemble_grid, refuse_rows, starting_voltage, whole_numbers
 from topology.grid import Branches, Buses, Complexes, Floats, Generators, Grid
+from user_files.errors import InputError
 
 # `branch_shunt` is ours: G and B at the from end, then at the to end, in per unit, one row a branch.
 FIELDS = ("baseMVA", "bus", "gen", "branch", "branch_shunt", "dcline")

@@ -10,10 +10,10 @@ from itertools import islice
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.formats.matpower import FIELDS, grid_from_tables
 from topology.grid import Floats, Grid
-from topology.text_files import too_large
+from user_files.errors import InputError
+from user_files.text_files import too_large
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15

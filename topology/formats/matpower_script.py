@@ -10,11 +10,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.formats.matlab_arithmetic import NotUnderstoodError, Workspace
 from topology.formats.matlab_statements import Statement, read_table, statements
 from topology.formats.matpower import FIELDS, grid_from_tables
 from topology.grid import Grid
+from user_files.errors import InputError
 
 
 def _numbered(names: str, numbers: Iterable[int]) -> dict[str, int]:

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.formats.assembly import FIRST_INTERNAL_BUS, ISOLATED
 from topology.formats.matpower import grid_from_tables
 from topology.grid import Floats, Grid
+from user_files.errors import InputError
 
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance")
 _UNSUPPORTED = ("tcsc", "ssc", "svc", "vsc", "vsc_stacked", "vsc_bipolar")

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.formats.assembly import FIRST_INTERNAL_BUS, assemble_grid, starting_voltage
 from topology.formats.psse_records import RawFile, Record, read_raw_file
 from topology.formats.psse_transformers import BranchRow, Transformers
 from topology.grid import Branches, Buses, BusKind, Generators, Grid
+from user_files.errors import InputError
 
 _BUS_NUMBERS = range(1, FIRST_INTERNAL_BUS - 1)
 

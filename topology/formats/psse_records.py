@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from topology.errors import InputError
 from topology.formats.assembly import MAX_ROWS, too_many_rows
+from user_files.errors import InputError
 
 VERSIONS = range(32, 36)
 _MAX_LINE_CHARACTERS = 10_000

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from topology.errors import InputError
 from topology.formats.psse_records import RawFile, Record
 from topology.grid import Complexes, Floats
+from user_files.errors import InputError
 
 _PAIRS = ("1-2", "2-3", "3-1")
 _WINDING_OUT = {2: 1, 3: 2, 4: 0}  # STAT, and the one winding that it takes out of service

@@ -10,9 +10,9 @@ import pytest
 from playwright.sync_api import expect
 
 from coordinator_free_net.messages import EventNote
-from tests.commands import wait_until
-from tests.gridhorizon.dashboard.rig import CHROMIUM, StandIns, chromium, served
-from tests.live_grid import live_grid
+from rigs.commands import wait_until
+from rigs.dashboard import CHROMIUM, StandIns, chromium, served
+from rigs.live_grid import live_grid
 
 pytestmark = [
     pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="there is no chromium on PATH"),

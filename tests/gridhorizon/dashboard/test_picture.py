@@ -7,7 +7,7 @@ import pytest
 from coordinator_free_net.messages import EventNote
 from gridhorizon.dashboard.history import MOST_BUS_FRAMES, History, frame_stride
 from gridhorizon.dashboard.picture import Picture
-from tests.gridhorizon.dashboard.rig import FIRST_FRAME, estimate, status
+from rigs.dashboard import FIRST_FRAME, estimate, status
 from topology.loading import load_system
 
 SYSTEM = load_system("ieee14")

@@ -8,9 +8,9 @@ from aiohttp.test_utils import TestClient as Client
 from aiohttp.test_utils import TestServer as Server
 
 from gridhorizon.dashboard import routes
-from tests.commands import gridhorizon, wait_until
-from tests.gridhorizon.dashboard.rig import StandIns, served
-from tests.live_grid import live_grid
+from rigs.commands import gridhorizon, wait_until
+from rigs.dashboard import StandIns, served
+from rigs.live_grid import live_grid
 from tests.topology.small_grids import write_system
 from topology.loading import load_system
 

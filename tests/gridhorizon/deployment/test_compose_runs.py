@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 from benchmarks.namespaces import Network, missing_privilege
-from tests.commands import GRIDHORIZON, wait_until
+from rigs.commands import GRIDHORIZON, wait_until
 from tests.gridhorizon.deployment.systems import deployed
 from topology.loading import load_system
 

@@ -14,8 +14,8 @@ from yaml import safe_load, safe_load_all
 from coordinator_free_net.keys import SECRET_FILE_VARIABLE, area_keys
 from gridhorizon.deployment.addressing import service_name
 from tests.gridhorizon.deployment.systems import AWKWARD_NAMES, contents, deployed, on_own_hosts, varied
-from topology.errors import InputError
 from topology.loading import load_system
+from user_files.errors import InputError
 
 AWKWARD = varied(areas=[{"name": name} for name in AWKWARD_NAMES])
 SPREAD = on_own_hosts(

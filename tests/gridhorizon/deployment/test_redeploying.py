@@ -5,9 +5,9 @@ import shutil
 import pytest
 
 from coordinator_free_net.keys import area_keys, ensure_key_pair, read_key
-from tests.commands import gridhorizon
+from rigs.commands import gridhorizon
 from tests.gridhorizon.deployment.systems import contents, deployed, varied
-from topology.errors import InputError
+from user_files.errors import InputError
 
 SYSTEM = varied()
 

@@ -9,8 +9,8 @@ from gridhorizon.studies.amse_table import AmseTable
 from gridhorizon.studies.catalogue import STUDIES
 from gridhorizon.studies.error_curves import ErrorCurves
 from gridhorizon.studies.trials import Setting, Trial, Variant
+from rigs.commands import gridhorizon
 from state_estimators.protocol import Options
-from tests.commands import gridhorizon
 from tests.state_estimators.lockstep import real_model
 
 TABLES = [name for name, study in STUDIES.items() if isinstance(study, AmseTable)]

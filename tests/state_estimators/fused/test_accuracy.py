@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.state_estimators.fused.trials import SCENARIOS, WARM_UP, errors, fused, trial, wls
+from rigs.fused_trials import SCENARIOS, WARM_UP, errors, fused, trial, wls
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from rigs.fused_trials import fused, trial
 from state_estimators.protocol import Quality
-from tests.state_estimators.fused.trials import fused, trial
 
 FAULTS = ("bad_channel", "channel_recovered", "line_open", "line_reclosed")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from coordinator_free_net.messages import BoundaryMessage, Terms, decode, encode
+from rigs.fused_trials import Areas, fused, system_named, trial
 from state_estimators.fused import Fused
 from state_estimators.protocol import Boundary, ModelError, Options, Quality, Resumable
-from tests.state_estimators.fused.trials import Areas, fused, system_named, trial
 from topology.loading import system_from_spec
 from topology.power_flow import solve_power_flow
 

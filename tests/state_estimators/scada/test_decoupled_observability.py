@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
+from rigs.scada_peers import snapshot
 from state_estimators.scada.observability import undetermined
-from tests.scada_peers import snapshot
 
 
 @pytest.mark.parametrize("seed", range(40))

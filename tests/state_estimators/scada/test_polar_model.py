@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from gridhorizon.scada.formulation import formulate
-from gridhorizon.scada.table import measurements_from_rows
+from gridhorizon.jobs.scada.formulation import formulate
+from rigs.scada_peers import grid_of, pypower_case, solved
+from scada_stream.table import measurements_from_rows
 from state_estimators.scada.objective import LEAST_SQUARES, cost, curvature, pull, width_for
-from tests.scada_peers import grid_of, pypower_case, solved
 
 
 @pytest.fixture(scope="module")

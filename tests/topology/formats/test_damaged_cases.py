@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from tests.topology.mutations import is_read, mutated, seeds
+from rigs.case_mutations import is_read, mutated, seeds
 
 
 @pytest.mark.parametrize("suffix", [".m", ".raw", ".mat"])

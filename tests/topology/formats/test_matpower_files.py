@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from pypower.api import case57
 
-from tests.topology.mutations import CONVERSION, IEEE14, mat_bytes
+from rigs.case_mutations import CONVERSION, IEEE14, mat_bytes
 from tests.topology.small_grids import grid_of
-from topology.cases import read_case
-from topology.errors import InputError
+from topology.formats.cases import read_case
 from topology.formats.matlab_arithmetic import Workspace
 from topology.formats.matpower_binary import parse_mat
 from topology.formats.matpower_script import parse_matpower
+from user_files.errors import InputError
 
 TEXT = IEEE14.read_text()
 PLAIN = read_case(IEEE14)

@@ -4,9 +4,9 @@ import sys
 import numpy as np
 import pytest
 
-from topology.cases import read_case
-from topology.errors import InputError
+from topology.formats.cases import read_case
 from topology.power_flow import solve_power_flow
+from user_files.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

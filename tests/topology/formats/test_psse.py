@@ -3,10 +3,10 @@ import itertools
 import numpy as np
 import pytest
 
-from tests.topology.mutations import RAW_EXTRAS
-from tests.topology.raw_cases import THREE_WINDING, TWO_WINDING, raw_text, winding_currents
-from topology.errors import InputError
+from rigs.case_mutations import RAW_EXTRAS
+from rigs.raw_cases import THREE_WINDING, TWO_WINDING, raw_text, winding_currents
 from topology.formats.psse import parse_raw
+from user_files.errors import InputError
 
 STAR = 1_000_001
 

@@ -1,0 +1,1 @@
+"""What keeps an area running: checkpoints, metrics, health, logs and files."""

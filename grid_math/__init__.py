@@ -1,0 +1,1 @@
+"""The numerics that the grid model and the estimators share."""

@@ -1,0 +1,74 @@
+"""The replayer as a process of its own: it plays until the samples end, SIGTERM or Ctrl-C."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, suppress
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+
+from structlog.typing import FilteringBoundLogger
+
+from area_agent.operations.logs import configure_logging
+from pmu_stream.recordings.reading import Recording, Units, open_recording
+from pmu_stream.sample import Sample
+from pmu_stream.simulation import simulate
+from pmu_stream.synthetic.playlists import laps_of, stamped_now
+from pmu_stream.synthetic.replayer import Replayer
+from topology.system import System
+from topology.system_file.stream_url import parse_stream_url
+from user_files.errors import InputError
+from user_files.output import STANDARD_STREAM
+
+
+def replay_recording(
+    system: System, path: Path, *, units: Units, loop: bool, speed: float, wait_s: float, bind: str | None
+) -> None:
+    if loop and (path == STANDARD_STREAM or (path.exists() and not path.is_file())):
+        raise InputError(path, "--loop cannot read this a second time", "Save the recording to a file.")
+    log = configure_logging()
+    laps = 0
+
+    def open_lap() -> AbstractContextManager[Recording]:
+        nonlocal laps
+        laps += 1
+        report = log.warning if laps == 1 else log.debug
+        return open_recording(path, system, units=units, warn=lambda text: report("recording", detail=text))
+
+    with closing(laps_of(open_lap, system.rate, loop=loop)) as samples:
+        # A file that cannot be read is refused now, and not after the wait for the areas.
+        first = list(islice(samples, 1))
+        _play(system, chain(first, samples), speed, wait_s, bind, log)
+
+
+def replay_simulation(
+    system: System, scenario: str, *, seed: int, speed: float, wait_s: float, bind: str | None
+) -> None:
+    simulator = simulate(system, scenario, seed=seed, start=0)
+    samples = stamped_now((sample for sample, _ in simulator), system.rate)
+    _play(system, samples, speed, wait_s, bind, configure_logging())
+
+
+def _play(
+    system: System,
+    samples: Iterator[Sample],
+    speed: float,
+    wait_s: float,
+    bind: str | None,
+    log: FilteringBoundLogger,
+) -> None:
+    addresses = {
+        name: [_bound_to(bind, url) for url in system.addresses(name).sources] for name in system.area_names
+    }
+    # An exception, since play may be blocked on a pipe that the recording comes through.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), Replayer(system, addresses, log) as replayer:
+        log.info("replay_listening", sources=addresses, wait_s=wait_s)
+        replayer.play(samples, speed=speed, wait_s=wait_s)
+    log.info("replay_ended")
+
+
+def _bound_to(host: str | None, source: str) -> str:
+    url = parse_stream_url(source)
+    return str(replace(url, host=host.strip("[]")) if host and not url.spontaneous else url)

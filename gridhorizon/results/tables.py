@@ -1,0 +1,129 @@
+"""The CSV tables that a run writes. Each turns one frame's reports into rows."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from area_agent.report import Report
+from gridhorizon.results.bus_order import BusOrder
+from gridhorizon.results.findings import Finding, Suspect, findings, suspects
+from state_estimators.protocol import QUALITY_NAMES
+from topology.system import Area, System
+from user_files.spreadsheets import as_text
+
+_QUALITY_NAMES = np.array(QUALITY_NAMES, object)
+
+
+class Table(Protocol):
+    header: str
+
+    def __init__(self, system: System, areas: Sequence[Area]) -> None: ...
+
+    def rows(self, reports: Sequence[Report]) -> str:
+        """From one report for each of the areas, in their order."""
+        ...
+
+
+class _Rows:
+    """Rows with fixed labels, formatted in one call: several times quicker than `csv.writer`."""
+
+    def __init__(self, labels: Sequence[str], cells: str) -> None:
+        # Area names hold no character that CSV or % would read.
+        self._template = "".join(f"%s,{label},{cells}\n" for label in labels)
+        self._values = np.empty((len(labels), 1 + cells.count("%")), object)
+
+    def format(self, time: float, columns: Iterable[np.ndarray]) -> str:
+        self._values[:, 0] = f"{time:.6f}"
+        for position, column in enumerate(columns, 1):
+            self._values[:, position] = column
+        return self._template % tuple(self._values.ravel().tolist())
+
+
+class EstimateTable:
+    header = "time,bus,area,vm_pu,va_deg,vm_std,va_std_deg,quality\n"
+
+    def __init__(self, system: System, areas: Sequence[Area]) -> None:
+        self._order = BusOrder(areas)
+        labels = [f"{system.buses[row]},{_owner(system, row)}" for row in self._order.rows]
+        self._rows = _Rows(labels, "%.7f,%.6f,%.4g,%.4g,%s")
+
+    def rows(self, reports: Sequence[Report]) -> str:
+        state = self._order.join(reports)
+        polar = np.abs(state.voltage), np.angle(state.voltage, deg=True)
+        columns = (*polar, state.vm_std, state.va_std_deg, _QUALITY_NAMES[state.quality])
+        return self._rows.format(reports[0].time, columns)
+
+
+class FlowTable:
+    """Power and current into every branch at both ends. A tie line is given by its from bus's area."""
+
+    header = (
+        "time,from_bus,to_bus,circuit,area,"
+        "p_from_mw,q_from_mvar,i_from_pu,p_to_mw,q_to_mvar,i_to_pu,status,quality\n"
+    )
+
+    def __init__(self, system: System, areas: Sequence[Area]) -> None:
+        self._areas, self._base_mva = areas, system.grid.base_mva
+        rows = np.concatenate([area.branch_rows for area in areas])
+        from_is_far = np.concatenate([a.grid.branches.ends[:, 0] >= a.own_count for a in areas])
+        by_branch = np.lexsort((from_is_far, rows))
+        self._chosen = by_branch[np.unique(rows[by_branch], return_index=True)[1]]
+        rows = rows[self._chosen]
+        self._admittance = system.grid.admittance[rows]
+        labels = []
+        for row, (start, end) in zip(rows, system.grid.branches.ends[rows], strict=True):
+            circuit = system.grid.end_names[row][0].partition("#")[2] or 1
+            labels.append(f"{system.buses[start]},{system.buses[end]},{circuit},{_owner(system, start)}")
+        self._rows = _Rows(labels, "%.4f,%.4f,%.6f,%.4f,%.4f,%.6f,%s,%s")
+
+    def rows(self, reports: Sequence[Report]) -> str:
+        parts = [self._branches(area, report) for area, report in zip(self._areas, reports, strict=True)]
+        voltage, closed, conducting, quality = (
+            np.concatenate(column)[self._chosen] for column in zip(*parts, strict=True)
+        )
+        current = np.einsum("bij,bj->bi", self._admittance, voltage) * conducting[:, None]
+        power = self._base_mva * voltage * current.conj() + 0.0
+        status = np.where(conducting, "closed", np.where(closed, "suspected_open", "open"))
+        ends = [part[:, end] for end in (0, 1) for part in (power.real, power.imag, np.abs(current))]
+        return self._rows.format(reports[0].time, (*ends, status, _QUALITY_NAMES[quality]))
+
+    @staticmethod
+    def _branches(area: Area, report: Report) -> tuple[np.ndarray, ...]:
+        ends = area.grid.branches.ends
+        quality = np.zeros(area.grid.bus_count, np.uint8)
+        quality[: area.own_count] = report.quality
+        return report.local_voltage[ends], report.closed, report.conducting, quality[ends].max(axis=1)
+
+
+class EventTable:
+    header = ",".join(Finding._fields) + "\n"
+
+    def __init__(self, system: System, areas: Sequence[Area]) -> None:
+        pass
+
+    def rows(self, reports: Sequence[Report]) -> str:
+        return _text_rows((f"{time:.6f}", *map(as_text, rest)) for time, *rest in findings(reports))
+
+
+class BadDataTable:
+    header = ",".join(Suspect._fields) + "\n"
+
+    def __init__(self, system: System, areas: Sequence[Area]) -> None:
+        self._areas, self._rate = areas, system.rate
+
+    def rows(self, reports: Sequence[Report]) -> str:
+        found = suspects(reports, self._areas, self._rate)
+        return _text_rows((f"{time:.6f}", *map(as_text, rest), f"{size:.2f}") for time, *rest, size in found)
+
+
+def _owner(system: System, bus_row: int) -> str:
+    return system.area_names[system.area_of_bus[bus_row]]
+
+
+def _text_rows(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()

@@ -1,0 +1,227 @@
+"""Reads one device's stream without ever blocking, and keeps trying when it is lost."""
+
+import errno
+import os
+import random
+import socket
+import threading
+import time
+from collections import Counter
+from concurrent.futures import Future
+from contextlib import suppress
+
+from structlog.typing import FilteringBoundLogger
+
+from pmu_stream.c37118.decoder import Data, StreamDecoder
+from pmu_stream.c37118.dialogue import Dialogue, Phase, quiet_limit_s
+from pmu_stream.c37118.frames import Command, Frame, Stamp, command_frame, encode_frame
+from pmu_stream.c37118.splitter import FrameSplitter
+from pmu_stream.live.sockets import READ_BYTES, Endpoint, Watched, bind, new_socket, resolve
+from topology.system_file.stream_url import StreamUrl
+
+DEFAULT_IDCODE = 1
+FIRST_RETRY_S, LONGEST_RETRY_S = 0.05, 2.0
+ANSWER_LIMIT_S = 3.0  # for a connection to open, and for a quiet device to answer
+BARREN_LIMIT_S = 60.0  # for a device that answers, but sends no data
+_LOOKUP_POLL_S = 0.02
+_DATAGRAMS_PER_PUMP = 64
+
+
+class Client:
+    """Call `pump` when a watched descriptor is ready, and at `next_wakeup`.
+
+    A `lossless` client waits for ever once it is connected, and takes the end of the stream as final.
+    """
+
+    def __init__(
+        self, url: StreamUrl, counters: Counter[str], log: FilteringBoundLogger, *, lossless: bool = False
+    ) -> None:
+        self.url = url
+        self.decoder = StreamDecoder(url.idcode, counters)
+        self.ended = False
+        self.trouble = ""  # why no data comes, if that is known
+        self._counters, self._log, self._lossless = counters, log.bind(source=str(url)), lossless
+        self._socket = bind(url) if url.spontaneous else None
+        self._splitter = FrameSplitter()
+        self._dialogue: Dialogue | None = None
+        self._lookup: Future[list[Endpoint]] | None = None
+        self._untried: list[Endpoint] = []
+        self._cfg3_hang_ups = 0
+        self._is_flowing = False
+        self._retry_s, self._retry_at = FIRST_RETRY_S, 0.0
+        self._heard_at = self._data_at = time.monotonic()
+
+    @property
+    def connected(self) -> bool:
+        if self.url.spontaneous:
+            return self._is_flowing
+        return self._dialogue is not None and (self._is_flowing or self._dialogue.phase is Phase.STREAMING)
+
+    def watched(self) -> Watched:
+        if self._socket is None:
+            return []
+        return [(self._socket.fileno(), self._dialogue is None and not self.url.spontaneous)]
+
+    def next_wakeup(self) -> float | None:
+        if self._socket is None:
+            return None if self.ended else self._retry_at
+        limit = self._patience_ends()
+        if self._dialogue is None:
+            return limit
+        return self._dialogue.due if limit is None else min(limit, self._dialogue.due)
+
+    def pump(self, now: float) -> list[Data]:
+        data: list[Data] = []
+        try:
+            if self._socket is None and not self.ended and now >= self._retry_at:
+                self._dial(now)
+            if self._socket is None:
+                return data
+            if self._dialogue is None and not self.url.spontaneous:
+                self._open_dialogue(self._socket, now)
+            if self._dialogue or self.url.spontaneous:
+                self._converse(self._socket, now, data)
+            if (limit := self._patience_ends()) is not None and now >= limit:
+                raise TimeoutError(self.why_silent())
+        except OSError as error:
+            self._lose(error.strerror or str(error), now)
+        return data
+
+    def send(self, command: Command) -> None:
+        if self._socket is None or self._dialogue is None:
+            return
+        idcode = DEFAULT_IDCODE if self.decoder.idcode is None else self.decoder.idcode
+        frame = encode_frame(command_frame(command, idcode, Stamp(int(time.time()))))
+        # A device that has closed or stopped reading shows on the reading side, after its last data.
+        with suppress(BlockingIOError, BrokenPipeError):
+            self._socket.send(frame)
+
+    def close(self) -> None:
+        if self.url.scheme == "udp":
+            with suppress(OSError):
+                self.send(Command.STOP)
+        if self._socket:
+            self._socket.close()
+        self._socket = self._dialogue = None
+        self._is_flowing = False
+
+    def _dial(self, now: float) -> None:
+        if not self._untried:
+            self._untried = self._look_up()
+        if not self._untried:
+            self._retry_at = now + _LOOKUP_POLL_S
+            return
+        family, address = self._untried.pop(0)
+        self._socket = new_socket(self.url, family)
+        self._heard_at = self._data_at = now
+        if (code := self._socket.connect_ex(address)) not in (0, errno.EINPROGRESS):
+            raise OSError(code, os.strerror(code))
+
+    def _look_up(self) -> list[Endpoint]:
+        """Empty while the name service is busy. Asked anew each time: a restarted container moves."""
+        if self._lookup is None:
+            with suppress(socket.gaierror):
+                return resolve(self.url, numeric_only=True)
+            self._lookup = Future()
+            threading.Thread(target=_resolve_into, args=(self._lookup, self.url), daemon=True).start()
+        if not self._lookup.done():
+            return []
+        lookup, self._lookup = self._lookup, None
+        return lookup.result()
+
+    def _open_dialogue(self, link: socket.socket, now: float) -> None:
+        if code := link.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise OSError(code, os.strerror(code))
+        try:
+            peer = link.getpeername()
+        except OSError:
+            return  # still connecting
+        # Dialling a closed local port can be given that very port to dial from, and so reach itself.
+        if peer == link.getsockname():
+            raise OSError(errno.ECONNREFUSED, os.strerror(errno.ECONNREFUSED))
+        self.decoder = StreamDecoder(self.url.idcode, self._counters)
+        self._splitter = FrameSplitter()
+        self._dialogue = Dialogue(self.decoder, now, try_cfg3=self._cfg3_hang_ups < 2)
+        self._heard_at = now
+
+    def _converse(self, link: socket.socket, now: float, data: list[Data]) -> None:
+        dialogue = self._dialogue
+        for frame in self._read(link):
+            self._heard_at = now
+            if dialogue:
+                data += dialogue.take(frame, now)
+            elif isinstance(result := self.decoder.take(frame), Data):
+                data.append(result)
+        if dialogue:
+            data += dialogue.tick(now)
+            for command in dialogue.commands():
+                self.send(command)
+        if data:
+            self._data_at, self._retry_s, self.trouble = now, FIRST_RETRY_S, ""
+            if not self._is_flowing:
+                self._is_flowing = True
+                self._log.info("source_streaming")
+
+    def _read(self, link: socket.socket) -> list[Frame]:
+        is_udp = self.url.scheme == "udp"
+        frames: list[Frame] = []
+        with suppress(BlockingIOError):
+            for _ in range(_DATAGRAMS_PER_PUMP if is_udp else 1):
+                chunk = link.recv(READ_BYTES)
+                if not chunk and not is_udp:
+                    raise ConnectionError("the source closed the connection")
+                frames += self._splitter.feed(chunk)
+        if self._splitter.skipped_bytes:
+            self._counters["skipped_bytes"] += self._splitter.skipped_bytes
+            self._splitter.skipped_bytes = 0
+        return frames
+
+    def _patience_ends(self) -> float | None:
+        quiet_s = quiet_limit_s(self.decoder.configuration)
+        if self.url.spontaneous:
+            return self._data_at + quiet_s + ANSWER_LIMIT_S
+        if self._dialogue is None:
+            return self._heard_at + ANSWER_LIMIT_S
+        if self._lossless:
+            return None
+        if self._dialogue.phase is not Phase.STREAMING:
+            return self._data_at + quiet_s + ANSWER_LIMIT_S
+        return quiet_s + min(self._heard_at + ANSWER_LIMIT_S, self._data_at + BARREN_LIMIT_S)
+
+    def why_silent(self) -> str:
+        if self._dialogue is None and not self.url.spontaneous:
+            return "the connection timed out"
+        if self.decoder.last_fault:
+            return self.decoder.last_fault
+        if self.decoder.configuration or self.url.spontaneous:
+            return "the source sends no data"
+        return "no configuration came; a device answers only to its own stream ID, as in HOST:PORT/IDCODE"
+
+    def _lose(self, reason: str, now: float) -> None:
+        was_connected = self.connected
+        if self._lossless and was_connected:
+            self.close()
+            self.ended = True
+            return
+        if reason != self.trouble and not self._lossless:
+            self._log.warning("source_lost" if was_connected else "source_unreachable", reason=reason)
+        self.trouble = reason
+        self._counters["disconnects"] += was_connected
+        if self.url.spontaneous:
+            self._is_flowing, self._data_at = False, now
+            return
+        # Some devices hang up on a command that they do not know. Once may be chance.
+        if self._dialogue and self._dialogue.phase is Phase.REFINING:
+            self._cfg3_hang_ups += 1
+        elif was_connected:
+            self._untried = []
+        self.close()
+        self._retry_at = now + self._retry_s * random.uniform(0.75, 1)
+        self._retry_s = min(2 * self._retry_s, 4 * FIRST_RETRY_S if self._lossless else LONGEST_RETRY_S)
+
+
+def _resolve_into(future: Future[list[Endpoint]], url: StreamUrl) -> None:
+    try:
+        future.set_result(resolve(url))
+    except OSError as error:
+        future.set_exception(error)

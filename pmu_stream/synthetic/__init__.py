@@ -1,0 +1,1 @@
+"""Simulated grids and devices, and the replayer that serves them."""

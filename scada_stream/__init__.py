@@ -1,0 +1,1 @@
+"""SCADA values in motion: tables, scans and live sources."""

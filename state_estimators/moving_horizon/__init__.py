@@ -1,0 +1,1 @@
+"""The published moving-horizon methods, centralized and partitioned."""

@@ -1,0 +1,14 @@
+from rigs.commands import gridhorizon
+from tests.topology.small_grids import write_system
+
+
+def test_a_sound_system():
+    report = gridhorizon("check", "ieee14-minimal").stdout
+    assert "Every bus is observable." in report
+    assert "I7-8" in report
+
+
+def test_an_unobservable_system_gets_its_report_and_status_2(tmp_path):
+    done = gridhorizon("check", write_system(tmp_path, {"A": range(1, 15)}, [2, 7, 9]), status=2)
+    assert "add PMUs at bus 6." in done.stdout
+    assert "buses 6, 11, 12, 13" in done.stderr

@@ -1,0 +1,28 @@
+import json
+import tomllib
+
+import pytest
+
+from rigs.case_mutations import IEEE14
+from rigs.commands import gridhorizon
+from rigs.raw_cases import raw_text
+
+
+def test_a_raw_case_goes_through_init_check_simulate_and_estimate(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "my grid.raw").write_text(raw_text(35))
+    (tmp_path / "pmus.csv").write_text("bus\n40\n")
+    gridhorizon("init", "my grid.raw", "--areas", 2, "--pmus", "pmus.csv", "-o", "out/s.toml", cwd=tmp_path)
+    written = tomllib.loads((tmp_path / "out/s.toml").read_text())
+    assert (written["case"], written["frequency"], written["pmu"][0]) == ("../my grid.raw", 50, {"bus": 40})
+    assert json.loads(gridhorizon("check", "out/s.toml", "--json", cwd=tmp_path).stdout)["observable"]
+    gridhorizon("simulate", "out/s.toml", "--frames", 3, "-o", "r.csv", cwd=tmp_path)
+    estimates = gridhorizon("estimate", "out/s.toml", "r.csv", "-o", "-", cwd=tmp_path).stdout
+    assert estimates.count(",ok\n") == 3 * 6
+
+
+@pytest.mark.parametrize(("areas", "said"), [("0", "--areas"), ("15", "14 buses")])
+def test_a_failure_keeps_the_old_file(tmp_path, areas, said):
+    (tmp_path / "s.toml").write_text("old")
+    assert said in gridhorizon("init", IEEE14, "--areas", areas, "-o", tmp_path / "s.toml", status=2).stderr
+    assert (tmp_path / "s.toml").read_text() == "old"

@@ -1,0 +1,1 @@
+"""Dividing a grid into areas, placing PMUs, and assessing the result."""

@@ -1,0 +1,1 @@
+"""The system file: its keys, and reading, checking and writing it."""

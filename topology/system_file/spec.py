@@ -1,0 +1,64 @@
+"""The system file's keys, as pydantic models."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from topology.system_file.device_map import BreakerMap, PhasorMap
+from topology.system_file.strict_model import StrictModel
+
+MAX_AREAS = 1000
+
+Positive = Annotated[float, Field(gt=0)]
+# Names end up in file names, host names, CSV cells and pages.
+AreaName = Annotated[str, Field(pattern=r"^\w([\w .-]{0,61}\w)?$")]
+
+
+class NoiseSpec(StrictModel):
+    """The standard deviation of each real and imaginary part, per unit."""
+
+    voltage: Positive = 0.005
+    current: Positive = 0.01
+
+
+class BoundsSpec(StrictModel):
+    real: tuple[float, float]
+    imag: tuple[float, float]
+
+
+class AreaSpec(StrictModel):
+    name: AreaName
+    buses: list[int] = Field(min_length=1)
+    publish: str | None = None  # where neighbours and viewers reach the area
+    listen: str | None = None  # what it binds, where that differs from `publish`
+    source: str | list[str] | None = None
+    http: str | None = None  # metrics and health, HOST:PORT
+    stream: str | None = None  # serve the estimates as C37.118 here
+
+
+class PmuSpec(StrictModel):
+    bus: int
+    idcode: int | None = Field(None, ge=1, le=65534)
+    channels: list[str] | None = None
+    station: str | None = None
+    map: dict[str, str | PhasorMap] = {}
+    breakers: dict[str, str | BreakerMap] = {}
+
+
+class SystemSpec(StrictModel):
+    format: Literal[1] = 1
+    case: str
+    frequency: Literal[50, 60]
+    rate: int = Field(ge=1, le=240)
+    base_port: int = Field(47100, ge=1024, le=65535)
+    base_kv: Positive | dict[int, Positive] | None = None  # one value fills the case's zeros
+    zero_injection: list[int] = []
+    deadline_ms: float | None = Field(None, ge=1, le=2000)  # default: one frame period
+    source_wait_ms: float | None = Field(None, ge=0, le=2000)  # default: half a frame period
+    keys: str | None = None  # folder of CURVE keys, relative to the system file
+    bundle: str | None = None  # the one area that a cut-down system file describes in full
+    coordinates: dict[int, tuple[float, float]] = {}
+    noise: NoiseSpec = NoiseSpec()
+    bounds: BoundsSpec | None = None
+    area: list[AreaSpec] = Field(min_length=1, max_length=MAX_AREAS)
+    pmu: list[PmuSpec] = []

@@ -1,0 +1,1 @@
+"""Files as people save them: text, tables, numbers, times, and the errors in them."""

@@ -1,0 +1,156 @@
+"""A table's time stamps as UNIX seconds, whether they are counts since an epoch or dates."""
+
+import math
+import re
+import statistics
+import unicodedata
+from datetime import UTC, datetime
+from itertools import pairwise
+
+from user_files.errors import InputError
+from user_files.tables import Row, Table, column_key, quoted
+
+TIME_NAMES = ("time", "timestamp", "time stamp", "datetime", "date time", "time utc", "time s")
+DAY_FIRST, MONTH_FIRST = "time dmy", "time mdy"
+LAST_SECOND = 2**32  # where the second counter of IEEE C37.118 ends, in 2106
+DAY_S = 86_400
+SPREADSHEET_EPOCH_DAYS = 25_569  # from 30 December 1899 to 1970
+DOTNET_EPOCH_S = 62_135_596_800  # from the year 1 to 1970
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE = re.compile(
+    r"(?P<first>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<second>\d{1,2}|[a-z]{3,9})"
+    r"[-/., ]+(?P<third>\d{1,4})"
+    r"(?:[t_, ]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))? *(?P<half>[ap]m)?)?"
+    r" *(?:z|utc|gmt)? *(?:(?P<sign>[+-])(?P<zone_hours>[01]?\d)(?::?(?P<zone_minutes>[0-5]\d))?)?",
+    re.ASCII,
+)
+_WRITE_ISO = "Write UNIX seconds, or ISO 8601 such as 2026-01-31T12:00:00.033Z."
+
+
+class TimeColumn:
+    """Reads the `time` column, joined to a `date` column if there is one. No time zone means UTC."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._column = table.column(*TIME_NAMES, DAY_FIRST, MONTH_FIRST)
+        self._date_column = table.find("date")
+        self.columns = [at for at in (self._column, self._date_column) if at is not None]
+        key = column_key(table.columns[self._column])
+        self._day_first = {column_key(DAY_FIRST): True, column_key(MONTH_FIRST): False}.get(key)
+        self._last_time: float | None = None
+        counts = [row for row in table.first_rows if table.is_number(row.cells[self._column])]
+        self._is_count = 2 * len(counts) > len(table.first_rows)
+        self._per_second, self._epoch = self._count_unit(counts) if self._is_count else (1.0, 0.0)
+
+    def read(self, row: Row) -> float:
+        cell = row.cells[self._column]
+        if not cell.strip():
+            raise self._refusal(row, "is empty", "Give every row its time, or remove the row.")
+        try:
+            time = self._count(row) if self._is_count else self._date(row)
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise self._refusal(row, "is not a time", _WRITE_ISO) from None
+        if not 0 <= time < LAST_SECOND:
+            raise self._refusal(row, "is not a time between 1970 and 2106", _WRITE_ISO)
+        self._last_time = time
+        return time
+
+    def _refusal(self, row: Row, cause: str, cure: str) -> InputError:
+        cell = row.cells[self._column]
+        subject = quoted(cell) if cell.strip() else "the time"
+        return InputError(self._table.place(row.line, self._column), f"{subject} {cause}", cure)
+
+    def _count_unit(self, rows: list[Row]) -> tuple[float, float]:
+        """Counts in a second, and the count at the start of 1970, from the size of the first stamps."""
+        counts = [self._table.number(row, self._column) for row in rows]
+        typical = statistics.median_low(counts)
+        if 6.2e17 < typical < 6.7e17:
+            return 1e7, 1e7 * DOTNET_EPOCH_S
+        if SPREADSHEET_EPOCH_DAYS < typical < 3 * SPREADSHEET_EPOCH_DAYS:
+            # Either days since 1900 or seconds since midnight. Frames are 4 ms to 1 s apart.
+            steps = [later - earlier for earlier, later in pairwise(counts) if later > earlier]
+            if not steps:
+                raise self._refusal(rows[0], "could be seconds or a spreadsheet's days", _WRITE_ISO)
+            if statistics.median(steps) < 1e-3:
+                return 1 / DAY_S, SPREADSHEET_EPOCH_DAYS
+        return next((unit for unit in (1e9, 1e6, 1e3) if typical > 1e8 * unit), 1.0), 0.0
+
+    def _count(self, row: Row) -> float:
+        try:
+            count = self._table.number(row, self._column)
+        except InputError:
+            count = math.nan
+        if math.isnan(count):
+            raise ValueError
+        return (count - self._epoch) / self._per_second
+
+    def _date(self, row: Row) -> float:
+        text = row.cells[self._column].strip()
+        if re.match(r"\d{1,2}:\d\d", text):
+            if self._date_column is None:
+                cure = f"A spreadsheet may have cut it off; use the original file. {_WRITE_ISO}"
+                raise self._refusal(row, "has no date", cure)
+            text = f"{row.cells[self._date_column].strip()} {text}"
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            return self._written_date(row, unicodedata.normalize("NFKC", text).lower().replace("−", "-"))
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+    def _written_date(self, row: Row, text: str) -> float:
+        match = _DATE.fullmatch(text)
+        if match is None:
+            raise ValueError
+        first, second, third = match.group("first", "second", "third")
+        clock_s = _seconds_into_day(match)
+        if first.isalpha():
+            return _midnight(third, first, second) + clock_s
+        if len(first) == 4:
+            return _midnight(first, second, third) + clock_s
+        day_first = self._day_first
+        if day_first is None and len(third) != 4:
+            raise self._ambiguous(row, "has no four-digit year")
+        if second.isalpha() or (day_first is None and match["mark"] == "."):
+            day_first = True
+        elif day_first is None:
+            day_first = self._settle_order(row, first, second, third)
+        return (_midnight(third, second, first) if day_first else _midnight(third, first, second)) + clock_s
+
+    def _settle_order(self, row: Row, first: str, second: str, year: str) -> bool:
+        """Whether the day comes first, where the date itself or the row before it leaves no doubt."""
+        if int(first) == int(second):
+            return True
+        if max(int(first), int(second)) > 12:
+            self._day_first = int(first) > 12
+        elif self._last_time is not None:
+            readings = {True: _midnight(year, second, first), False: _midnight(year, first, second)}
+            near = (order for order, day in readings.items() if abs(day - self._last_time) < 2 * DAY_S)
+            self._day_first = next(near, None)
+        if self._day_first is None:
+            raise self._ambiguous(row, "could have the day or the month first")
+        return self._day_first
+
+    def _ambiguous(self, row: Row, cause: str) -> InputError:
+        cure = f"Rename the column '{DAY_FIRST}' for day/month/year, or '{MONTH_FIRST}' for month/day/year."
+        return self._refusal(row, cause, cure)
+
+
+def _midnight(year: str, month: str, day: str) -> float:
+    month_number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
+    full_year = int(year) + (2000 if len(year) == 2 else 0)
+    return datetime(full_year, month_number, int(day), tzinfo=UTC).timestamp()
+
+
+def _seconds_into_day(match: re.Match[str]) -> float:
+    """In UTC, so it may be negative or more than a day."""
+    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
+    seconds = float((match["seconds"] or "0").replace(",", "."))
+    if hour > (12 if match["half"] else 23) or minute > 59 or seconds >= 60:
+        raise ValueError
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
+    zone_minutes = 60 * int(match["zone_hours"] or 0) + int(match["zone_minutes"] or 0)
+    return 3600 * hour + 60 * (minute + (zone_minutes if match["sign"] == "-" else -zone_minutes)) + seconds
