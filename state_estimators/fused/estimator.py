@@ -106,7 +106,7 @@ class Fused:
             tracked = self._tracker.update(readings, None if count == rows.count else present, floor)
             residuals = tracked.residuals * (scale / tracked.turn)
             if self._history.record(declared, residuals if count == rows.count else residuals * present):
-                findings = self._history.review(motion.modes.redundancy)
+                findings = self._history.review(motion.modes.redundancy, watch.tolerance(scale) * scale)
                 self._scale, self._floor = findings.scale, findings.floor
                 watch.heed(findings)
         else:

@@ -58,7 +58,8 @@ class History:
         """They belong to one set of rows."""
         self.residuals[:] = 0
 
-    def review(self, redundancy: Floats) -> Findings:
+    def review(self, redundancy: Floats, tolerance: Floats) -> Findings:
+        """`tolerance` is the deviation of each row's lasting error when healthy, in declared deviations."""
         rows = self._rows
         oldest = self.frames % len(self.readings)
         readings = np.concatenate([self.readings[oldest:], self.readings[:oldest]])
@@ -83,15 +84,22 @@ class History:
         if not len(checked):
             return Findings(scale, 0.0, None, frozen)
 
-        studentised /= np.maximum(np.abs(studentised) / (2 * BIAS_SIGMAS), scale)
-        mean = studentised.sum(axis=0) / RECENT_FRAMES
+        mean = _clipped_mean(studentised, np.maximum(tolerance[checked], scale))
         bias = np.abs(mean)
         # Among rows that are about as biased, an assumption gives way before a measurement does.
         worst = np.argmax(bias * np.where(rows.is_channel[checked], 1, 1.25))
         biased = (int(checked[worst]), complex(mean[worst])) if bias[worst] > BIAS_SIGMAS else None
         # Noise alone leaves a mean square of 1/frames in each part, and seldom three times that.
+        bias = np.abs(_clipped_mean(studentised, scale))
         floor = max(float(bias.dot(bias)) / (2 * len(bias)) - 3 / RECENT_FRAMES, 0.0)
         return Findings(scale, floor, biased, frozen)
+
+
+def _clipped_mean(residuals: Complexes, deviation: Floats | float) -> Complexes:
+    """Of each column, in this deviation."""
+    return (residuals / np.maximum(np.abs(residuals) / (2 * BIAS_SIGMAS), deviation)).sum(
+        axis=0
+    ) / RECENT_FRAMES
 
 
 def _verdict(samples: Floats) -> float | None:

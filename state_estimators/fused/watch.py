@@ -22,6 +22,7 @@ LEAP_PU = 0.1  # no voltage moves so far while the currents beside it stand stil
 ADRIFT_S = 2.0
 USUAL_VOLTAGE = (0.7, 1.3)  # pu
 JUMP_FRAMES = 10  # for which a row that jumped on its own stays suspect
+INSTRUMENT_SHARE = 0.005  # of a reading: half the total vector error that IEEE C37.118.1 allows a PMU
 UNCHECKED_SIGMAS = 10.0  # a condemned row must come this close, however vague the estimate is
 
 
@@ -62,6 +63,13 @@ class Watch:
             self.frozen &= declared == self.declared
         self.declared, self.sizes, self.earlier_sizes = declared, sizes, self.sizes
 
+    def tolerance(self, scale: float) -> Floats:
+        """(rows,) the deviation of a healthy channel's lasting error, in real deviations.
+
+        Quiet data does not make an instrument more accurate than it was declared to be.
+        """
+        return np.maximum(INSTRUMENT_SHARE * self.sizes, max(1 / scale, 1))
+
     def take_on_trust(self, rows: Bools) -> None:
         """No prediction could check these readings. If the next ones leap away, this one was the outlier."""
         self.taken_on_trust[rows] = self.frames
@@ -78,7 +86,7 @@ class Watch:
             self.streak[row] = length = streak[row] + 1 if alike else 1
             if length > 1:
                 self.last_jump[row] = self.frames
-            if length >= STREAK:
+            if length >= STREAK and abs(offset) > REJECTED_SIGMAS * self.tolerance(scale)[row]:
                 self.benched[row] = True
                 leapt = abs(offset) * self._rows.sigma[row] * scale > LEAP_PU
                 established = self.frames - length - self.taken_on_trust[row] >= STREAK
@@ -123,7 +131,7 @@ class Watch:
         adrift &= self.hearings[rows] > ADRIFT_S * self._model.rate
         residuals = np.where(adrift, np.abs(readings) - np.abs(readings - residuals), residuals)
         variances = np.where(condemned, np.minimum(variances, UNCHECKED_SIGMAS**2), variances)
-        misfit = residuals / np.sqrt(1 + variances)
+        misfit = residuals / np.sqrt(self.tolerance(scale)[rows] ** 2 + variances)
         misfit = np.where(possible[rows], misfit / np.maximum(np.abs(misfit) / 5, 1), 5)
         self.hearings[rows] += 1
         hearings = self.hearings[rows]

@@ -94,6 +94,17 @@ def test_a_small_bias_is_found_by_its_persistence():
     assert [event[1:] for event in fused(made).events(*FAULTS)] == [("bad_channel", "V12")]
 
 
+@pytest.mark.parametrize("whole", [False, True])
+def test_quiet_channels_are_judged_by_their_declared_accuracy_not_by_their_noise(whole):
+    """As in the field: next to no white noise, and a fixed ratio and phase error in every transformer."""
+    made = trial("ieee14", "swing", frames=150)
+    made.noise = 0.01
+    made.record().phasors *= 1 + 0.0015 * made.random.normal(size=2 * made.phasors.shape[1]).view(complex)
+    made.phasors[110:, row_of(made, "V4")] *= 1.03
+    events = fused(made, whole=whole).events(*FAULTS)
+    assert [(frame > 110, *event) for frame, *event in events] == [(True, "bad_channel", "V4")]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_an_unreported_trip_and_its_reclosing_are_found(seed):
     made = trial("ieee14", "trip and reclosing", frames=100, seed=seed)
