@@ -66,6 +66,17 @@ def open_output(path: Path, *, keep_partial: bool = False) -> Iterator[TextIO]:
         yield file
 
 
+def keep_copy(path: Path) -> Path:
+    """Copy a file that is about to be replaced to the first free of NAME.1, NAME.2 and so on."""
+    copies = (path.with_name(f"{path.name}.{number}") for number in count(1))
+    copy = next(copy for copy in copies if not os.path.lexists(copy))
+    try:
+        return Path(shutil.copy2(path, copy))
+    except OSError as error:
+        cause = f"cannot keep a copy before replacing it ({error.strerror})"
+        raise InputError(path, cause, "Choose another name or folder.") from None
+
+
 def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
     """Stop before an output lands on an input or on another output."""
     taken = {os.path.realpath(path) for path in inputs if path and path != STANDARD_STREAM}

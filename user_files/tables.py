@@ -23,6 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from user_files.errors import InputError, listing
+from user_files.spreadsheets import is_remark
 from user_files.table_numbers import NumberError, NumberStyle
 from user_files.text_files import TextFile, open_text
 
@@ -197,8 +198,8 @@ class Table:
             except csv.Error:
                 cure = 'Close the quote, and write a quote inside a cell as "".'
                 raise InputError(self.place(line), "a quoted cell does not end properly", cure) from None
-            is_remark = len(cells) < len(self.columns) and text.lstrip().startswith(("#", "```"))
-            if any(map(str.strip, cells)) and not is_remark and cells != header:
+            is_aside = len(cells) < len(self.columns) and (is_remark(text) or text.lstrip().startswith("```"))
+            if any(map(str.strip, cells)) and not is_aside and cells != header:
                 yield Row(line, cells)
 
     def _read_ahead(self) -> deque[Row]:

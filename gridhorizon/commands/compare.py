@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gridhorizon.commands.method_flags import with_method_flags
-from gridhorizon.commands.options import RecordingArgument, SystemArgument, UnitsOption
+from gridhorizon.commands.options import (
+    RecordingArgument,
+    SystemArgument,
+    TagsOption,
+    TimezoneOption,
+    UnitsOption,
+)
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -25,6 +31,8 @@ def command(
     output: Annotated[Path, typer.Option("--output", "-o", help=_OUTPUT_HELP)] = Path("-"),
     skip: Annotated[int, typer.Option(min=0, help="Frames at the start to leave unscored.")] = 0,
     units: UnitsOption = "pu",
+    tags: TagsOption = None,
+    timezone: TimezoneOption = None,
     *,
     options: "Options",
 ) -> None:
@@ -34,6 +42,7 @@ def command(
     from area_agent.operations.logs import configure_logging
     from gridhorizon.commands.progress import progress_bar
     from gridhorizon.jobs.comparison import chosen_methods, compare
+    from pmu_stream.recordings.files import RecordingFiles
     from pmu_stream.recordings.reading import open_recording
     from pmu_stream.sample import Sample
     from topology.loading import load_system
@@ -41,17 +50,18 @@ def command(
     from user_files.output import STANDARD_STREAM, open_output, refuse_overwriting
 
     warn = configure_logging().warning
-    if recording == truth == STANDARD_STREAM:
+    recorded = RecordingFiles(tuple(recording), tags, timezone)
+    if truth == STANDARD_STREAM and truth in recording:
         raise InputError("--truth -", "the recording already comes from standard input", "Name a file.")
     loaded = load_system(system)
     methods = chosen_methods(method or [], loaded, options, warn)
     own_files = [Path(name.rpartition(":")[0]) for name in methods if ":" in name]
     refuse_overwriting(
-        [output], [loaded.path, loaded.path.parent / loaded.spec.case, recording, truth, *own_files]
+        [output], [loaded.path, loaded.path.parent / loaded.spec.case, *recorded.inputs, truth, *own_files]
     )
 
     def samples() -> Iterator[Sample]:
-        with open_recording(recording, loaded, units=units, warn=warn) as source:
+        with open_recording(recorded, loaded, units=units, warn=warn) as source:
             for sample in source:
                 show(source.fraction_read or 0)
                 yield sample

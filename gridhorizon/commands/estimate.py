@@ -12,6 +12,8 @@ from gridhorizon.commands.options import (
     OutputOption,
     RecordingArgument,
     SystemArgument,
+    TagsOption,
+    TimezoneOption,
     UnitsOption,
 )
 from gridhorizon.defaults import DEFAULT_METHOD
@@ -27,6 +29,8 @@ def command(
     output: OutputOption,
     method: MethodOption = DEFAULT_METHOD,
     units: UnitsOption = "pu",
+    tags: TagsOption = None,
+    timezone: TimezoneOption = None,
     events: EventsOption = None,
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
@@ -42,6 +46,7 @@ def command(
     from gridhorizon.commands.progress import progress_bar
     from gridhorizon.jobs.method_choice import find_method
     from gridhorizon.results.result_files import ResultFiles
+    from pmu_stream.recordings.files import RecordingFiles
     from pmu_stream.recordings.reading import open_recording
     from pmu_stream.sample import Sample
     from topology.loading import load_system
@@ -49,11 +54,12 @@ def command(
     log = configure_logging()
     loaded, chosen = load_system(system), find_method(method)
     files = ResultFiles(output, events, flows, bad_data)
-    files.check(loaded, inputs=[recording])
+    recorded = RecordingFiles(tuple(recording), tags, timezone)
+    files.check(loaded, inputs=recorded.inputs)
     areas = working_areas(loaded, chosen)
 
     def samples() -> Iterator[Sample]:
-        with open_recording(recording, loaded, units=units, warn=log.warning) as source:
+        with open_recording(recorded, loaded, units=units, warn=log.warning) as source:
             for sample in source:
                 show(source.fraction_read or 0)
                 yield sample

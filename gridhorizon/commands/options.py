@@ -20,7 +20,19 @@ KeysOption = Annotated[
     Path | None, typer.Option("--keys", help="Folder of CURVE keys, in place of the system file's `keys`.")
 ]
 RecordingArgument = Annotated[
-    Path, typer.Argument(metavar="REC.csv", help="The PMU recording; - is standard input.")
+    list[Path],
+    typer.Argument(
+        metavar="REC...",
+        help="The PMU recording: CSV, xlsx, Parquet or COMTRADE; - is standard input. Several are joined.",
+    ),
+]
+TagsOption = Annotated[
+    Path | None,
+    typer.Option(metavar="TAGS.csv", help="An export's own signal names; `gridhorizon tags` drafts this."),
+]
+TimezoneOption = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Of times with no offset, such as America/Chicago. Default: UTC."),
 ]
 UnitsOption = Annotated[
     Literal["pu", "si"],

@@ -5,13 +5,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from gridhorizon.commands.options import SystemArgument
+from gridhorizon.commands.options import SystemArgument, TagsOption, TimezoneOption
 
 
 def command(
     system: SystemArgument,
     recording: Annotated[
-        Path | None, typer.Argument(metavar="[REC.csv]", help="Without one, an endless simulation.")
+        list[Path] | None,
+        typer.Argument(metavar="[REC]...", help="Several are joined. Without one, an endless simulation."),
     ] = None,
     speed: Annotated[float, typer.Option(help="1 is real time; from 0.001 to 1000.")] = 1.0,
     loop: Annotated[
@@ -21,6 +22,8 @@ def command(
     units: Annotated[
         Literal["pu", "si"], typer.Option(help="Of the recording: per unit, or volts and amperes.")
     ] = "pu",
+    tags: TagsOption = None,
+    timezone: TimezoneOption = None,
     scenario: Annotated[str, typer.Option(help="Of the simulation, as for `simulate`.")] = "demo",
     seed: Annotated[int, typer.Option(min=0, help="Of the simulation.")] = 0,
     bind: Annotated[
@@ -30,6 +33,7 @@ def command(
 ) -> None:
     """Serve each area its own PMUs as a paced C37.118 stream, at the area's `source` address."""
     from gridhorizon.jobs.replaying import replay_recording, replay_simulation
+    from pmu_stream.recordings.files import RecordingFiles
     from topology.loading import load_system
     from user_files.errors import InputError
 
@@ -39,6 +43,7 @@ def command(
         raise InputError("--wait", f"{wait:g} is out of range", "Give 0 or more seconds.")
     loaded = load_system(system)
     if recording:
-        replay_recording(loaded, recording, units=units, loop=loop, speed=speed, wait_s=wait, bind=bind)
+        recorded = RecordingFiles(tuple(recording), tags, timezone)
+        replay_recording(loaded, recorded, units=units, loop=loop, speed=speed, wait_s=wait, bind=bind)
     else:
         replay_simulation(loaded, scenario, seed=seed, speed=speed, wait_s=wait, bind=bind)

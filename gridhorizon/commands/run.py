@@ -13,6 +13,8 @@ from gridhorizon.commands.options import (
     MethodOption,
     OutputOption,
     SystemArgument,
+    TagsOption,
+    TimezoneOption,
     UnitsOption,
 )
 from gridhorizon.defaults import DEFAULT_METHOD
@@ -24,13 +26,18 @@ if TYPE_CHECKING:
 @with_method_flags
 def command(
     system: SystemArgument,
-    recording: Annotated[Path, typer.Option(metavar="REC.csv", help="The PMU recording to replay.")],
+    recording: Annotated[list[Path], typer.Option(metavar="REC", help="The PMU recording to replay.")],
     output: OutputOption,
+    more: Annotated[
+        list[Path] | None, typer.Argument(metavar="[REC]...", help="More files of it, joined on time.")
+    ] = None,
     method: MethodOption = DEFAULT_METHOD,
     live: Annotated[
         bool, typer.Option("--live", help="Pace the frames, with deadlines, instead of running lossless.")
     ] = False,
     units: UnitsOption = "pu",
+    tags: TagsOption = None,
+    timezone: TimezoneOption = None,
     events: EventsOption = None,
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
@@ -43,12 +50,14 @@ def command(
     from gridhorizon.launcher import notes
     from gridhorizon.launcher.cluster import Cluster
     from gridhorizon.results.result_files import ResultFiles
+    from pmu_stream.recordings.files import RecordingFiles
     from topology.loading import load_system
 
     log = configure_logging()
     loaded = load_system(system)
     files = ResultFiles(output, events, flows, bad_data)
-    files.check(loaded, inputs=[recording])
+    recorded = RecordingFiles((*recording, *(more or ())), tags, timezone)
+    files.check(loaded, inputs=recorded.inputs)
     misses: dict[str, int] = {}
 
     def on_note(note: notes.Note) -> None:
@@ -60,7 +69,7 @@ def command(
             log.warning(note.text)
 
     with (
-        Cluster(loaded, notes.Recorded(recording, units), method, options, live=live) as cluster,
+        Cluster(loaded, notes.Recorded(recorded, units), method, options, live=live) as cluster,
         progress_bar("Running", 1) as show,
     ):
         files.write(loaded, cluster.areas, cluster.frames(on_note), log)

@@ -14,7 +14,7 @@ from topology.system_file.pmu_lists import read_pmus
 from topology.system_file.spec import MAX_AREAS
 from topology.system_file.writing import system_toml
 from user_files.errors import InputError, listing
-from user_files.output import STANDARD_STREAM, open_output, refuse_overwriting
+from user_files.output import STANDARD_STREAM, keep_copy, open_output, refuse_overwriting
 
 _FREQUENCIES_HZ = (50, 60)
 
@@ -48,8 +48,13 @@ def write_new_system(
             frequency=frequency,
             rate=rate or frequency // 2,
         )
-        file.write(system_toml(draft.system.spec))
+        text = system_toml(draft.system.spec)
+        file.write(text)
+        replaces = output != STANDARD_STREAM and output.is_file()
+        copy = keep_copy(output) if replaces and output.read_bytes() not in (b"", text.encode()) else None
     lines = _summary(draft)
+    if copy:
+        lines.append(f"The {output.name} that was there is kept as {copy}.")
     if not stated:
         lines.append("The case does not say 50 or 60 Hz, so 60 is assumed; --frequency sets it.")
     if output != STANDARD_STREAM:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from itertools import chain, islice
-from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
 
 from area_agent.operations.logs import configure_logging
+from pmu_stream.recordings.files import RecordingFiles
 from pmu_stream.recordings.reading import Recording, Units, open_recording
 from pmu_stream.sample import Sample
 from pmu_stream.simulation import simulate
@@ -22,10 +22,18 @@ from user_files.output import STANDARD_STREAM
 
 
 def replay_recording(
-    system: System, path: Path, *, units: Units, loop: bool, speed: float, wait_s: float, bind: str | None
+    system: System,
+    files: RecordingFiles,
+    *,
+    units: Units,
+    loop: bool,
+    speed: float,
+    wait_s: float,
+    bind: str | None,
 ) -> None:
-    if loop and (path == STANDARD_STREAM or (path.exists() and not path.is_file())):
-        raise InputError(path, "--loop cannot read this a second time", "Save the recording to a file.")
+    for path in files.inputs if loop else ():
+        if path == STANDARD_STREAM or (path.exists() and not path.is_file()):
+            raise InputError(path, "--loop cannot read this a second time", "Save the recording to a file.")
     log = configure_logging()
     laps = 0
 
@@ -33,7 +41,7 @@ def replay_recording(
         nonlocal laps
         laps += 1
         report = log.warning if laps == 1 else log.debug
-        return open_recording(path, system, units=units, warn=lambda text: report("recording", detail=text))
+        return open_recording(files, system, units=units, warn=lambda text: report("recording", detail=text))
 
     with closing(laps_of(open_lap, system.rate, loop=loop)) as samples:
         # A file that cannot be read is refused now, and not after the wait for the areas.

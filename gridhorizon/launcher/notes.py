@@ -4,10 +4,10 @@ The areas' data never goes this way: the launcher hands out jobs, and then only 
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 from area_agent.report import Report
+from pmu_stream.recordings.files import RecordingFiles
 from state_estimators.protocol import Options
 from topology.grid import Complexes
 from topology.system import System
@@ -24,7 +24,7 @@ class AreaJob:
 
 @dataclass(frozen=True)
 class Recorded:
-    path: Path
+    files: RecordingFiles
     units: Literal["pu", "si"]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from pmu_stream.recordings.checks import JUDGED_FRAMES, Units, check_against_network, check_scale
 from pmu_stream.recordings.columns import RecordingColumns, expected_names
+from pmu_stream.recordings.files import RecordingFiles
 from pmu_stream.recordings.frame_clock import FrameClock
 from pmu_stream.sample import Sample
 from topology.channels import channel_bases
@@ -170,12 +171,14 @@ def _limits(system: System) -> tuple[Floats, Floats]:
 
 @contextmanager
 def open_recording(
-    path: Path, system: System, *, units: Units = "pu", warn: Callable[[str], None]
+    path: Path | RecordingFiles, system: System, *, units: Units = "pu", warn: Callable[[str], None]
 ) -> Iterator[Recording]:
     """Check the header and the first frames at once. Oddities in the rows are summed up on leaving."""
     if units not in ("pu", "si"):
         raise InputError("--units", f"there are no units '{units}'", suggestion(units, ("pu", "si")))
-    with open_table(path, expected_names(system), warn=warn) as table:
+    with open_table(
+        path if isinstance(path, Path) else path.paths[0], expected_names(system), warn=warn
+    ) as table:
         recording = Recording(table, system, units, warn)
         yield recording
         recording._report()

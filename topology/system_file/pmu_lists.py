@@ -12,6 +12,7 @@ from topology.system_file.spec import PmuSpec, SystemSpec
 from topology.system_file.strict_model import StrictModel
 from topology.system_file.toml_places import Places
 from user_files.errors import InputError
+from user_files.spreadsheets import is_remark
 
 _BUS_HEADING = re.compile(r"(pmu[ _]?)?bus(es|[ _]?(number|no\.?|id|i))?", re.IGNORECASE)
 _BUS = re.compile(r"(\d{1,10})(?:[.,]0*)?", re.ASCII)
@@ -49,7 +50,7 @@ def read_pmus(path: Path, grid: Grid) -> tuple[Pmu, ...]:
 
 
 def _bus_cells(text: str, path: Path) -> list[tuple[int, str]]:
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not line.lstrip().startswith("#")]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not is_remark(line)]
     try:
         for index, (_, line) in enumerate(lines[:20]):
             delimiter = max(",;\t|", key=line.count)
@@ -67,9 +68,14 @@ def _bus_cells(text: str, path: Path) -> list[tuple[int, str]]:
     except csv.Error as error:
         raise InputError(path, f"this is not a table ({error})", _CURE) from None
     rows_of_words = [
-        (n, words) for n, line in lines if (words := re.findall(r'[^\s,;"]+', line.partition("#")[0]))
+        (n, words) for n, line in lines if (words := re.findall(r'[^\s,;"]+', _without_remark(line)))
     ]
     widths = {len(words) for _, words in rows_of_words}
     if len(rows_of_words) > 1 and len(widths) == 1 and widths <= {2, 3}:
         raise InputError(path, "the table has several columns, and none is headed `bus`", _CURE)
     return [(n, word) for n, words in rows_of_words for word in words]
+
+
+def _without_remark(line: str) -> str:
+    marks = (at for at, character in enumerate(line) if character == "#")
+    return line[: next((at for at in marks if is_remark(line[at : at + 40])), None)]

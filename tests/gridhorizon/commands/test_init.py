@@ -26,3 +26,13 @@ def test_a_failure_keeps_the_old_file(tmp_path, areas, said):
     (tmp_path / "s.toml").write_text("old")
     assert said in gridhorizon("init", IEEE14, "--areas", areas, "-o", tmp_path / "s.toml", status=2).stderr
     assert (tmp_path / "s.toml").read_text() == "old"
+
+
+def test_a_file_that_is_replaced_is_kept_under_a_free_number(tmp_path):
+    (tmp_path / "s.toml").write_text("edited by hand")
+    (tmp_path / "s.toml.1").write_text("older")
+    for says_so in (True, False):  # the second time, nothing is lost
+        said = gridhorizon("init", IEEE14, "--areas", 1, "-o", "s.toml", cwd=tmp_path).stderr
+        assert ("is kept as s.toml." in said) == says_so
+    copies = {path.name: path.read_text() for path in tmp_path.glob("s.toml.*")}
+    assert copies == {"s.toml.1": "older", "s.toml.2": "edited by hand"}

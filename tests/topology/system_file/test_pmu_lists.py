@@ -16,6 +16,7 @@ def read(folder, text):
     [
         "2\n6\n\n9\n",
         "2, 6, 9, 6 # ours",
+        "#new!\n########\n2\n#4\n6 #N/A until May\n9\n",
         'Our PMUs\nID;Name;Bus Number\n1;"A; B";2\n3;C;6,0\n;;\n4;D;9\n',
         'case = "old.m"\n[[pmu]]\nbus = 2\n[[pmu]]\nbus = 6\n[[pmu]]\nbus = 9\nidcode = 4\n',
     ],
@@ -29,6 +30,9 @@ def test_forms_of_the_list(tmp_path, text):
     [
         ("2\n99\n", "line 2: the case has no bus 99"),
         ("bus\n2\nNorth\n", "line 3: 'North' is not a bus number"),
+        ("bus,station\n2,A\n#DIV/0!,B\n", "line 3: '#DIV/0!' is not a bus number"),
+        ("2\n#N/A\n6\n", "line 2: '#N/A' is not a bus number"),
+        ("2, #WERT!, 6\n", "line 1: '#WERT!' is not a bus number"),
         ("2,1\n6,3\n", "several columns"),
         ("[[pmu]]\nbus = 2\nidcod = 1", "line 3: unknown key"),
         ("\n", "names no PMU"),
