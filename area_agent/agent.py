@@ -14,20 +14,31 @@ from area_agent.errors import EstimatorError
 from area_agent.neighbour import Neighbour
 from area_agent.plan import options_for
 from area_agent.report import Report
+from area_agent.slow_loop import Submit, run_at_once
 from area_agent.stepper import Memory, Stepper
 from area_agent.terms import border_terms
 from area_agent.timeline import LONGEST_GAP_S, Slot, Timeline
 from coordinator_free_net.messages import BoundaryMessage
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
-from state_estimators.protocol import Options
+from state_estimators.protocol import Calibration, Options, Scan
 from topology.system import Area, System
 
 _WAITING_SHARE = 0.7  # of the deadline; the rest is for concluding and publishing
 
 
 class Agent:
-    def __init__(self, system: System, area: Area, method: Method, options: Options, *, live: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        area: Area,
+        method: Method,
+        options: Options,
+        *,
+        live: bool,
+        submit: Submit = run_at_once,
+    ) -> None:
+        """`submit` is how the driver runs a slow loop's jobs."""
         self.name = area.name
         self.deadline_s = (system.spec.deadline_ms or 1e3 / system.rate) / 1e3 if live else None
         self.dropped: Counter[str] = Counter()  # frames and messages, by reason
@@ -44,7 +55,7 @@ class Agent:
         self._lag_frames = math.ceil((self.deadline_s or 0) * system.rate) + 2
         self._timeline = Timeline(system.rate, self.deadline_s, self.dropped)
         self.options = options_for(system, method, options)
-        self._stepper = Stepper(system, area, method, self.options, live)
+        self._stepper = Stepper(system, area, method, self.options, live, submit)
         self.model = self._stepper.model
         self.last_sample: Sample | None = None  # behind the latest report, if that frame came in
         self._begun: Slot | None = None
@@ -58,6 +69,10 @@ class Agent:
 
     def take_sample(self, sample: Sample, now: float) -> None:
         self._timeline.take_sample(sample, now)
+
+    def take_scan(self, scan: Scan) -> None:
+        """SCADA values, for the next frame that begins."""
+        self._stepper.scans.append(scan)
 
     def take_message(self, message: BoundaryMessage, now: float) -> None:
         neighbour = self.neighbours.get(message.sender)
@@ -95,6 +110,14 @@ class Agent:
         """Start from this state, if the first frame comes soon enough after it."""
         self._saved = memory
 
+    def calibration(self) -> Calibration | None:
+        """The same object until there is a newer one."""
+        return self._stepper.slow_loop.calibration()
+
+    def recall(self, calibration: Calibration) -> None:
+        """Before the first frame. Raises `ModelError` if the calibration is unsound."""
+        self._stepper.slow_loop.recall(calibration)
+
     def _begin(self, slot: Slot) -> list[BoundaryMessage]:
         if self._concluded is None or slot.jump_frames:
             self._concluded = slot.frame - 1
@@ -108,7 +131,14 @@ class Agent:
             raise EstimatorError(f"in area {self.name}, `update` must give one boundary for each neighbour")
         return [
             BoundaryMessage(
-                self.name, name, slot.frame, self.neighbours[name].terms, b.vectors, b.matrices, b.notes
+                self.name,
+                name,
+                slot.frame,
+                self.neighbours[name].terms,
+                b.vectors,
+                b.matrices,
+                b.notes,
+                b.ties,
             )
             for name, b in boundaries.items()
         ]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from state_estimators.protocol import AreaModel, Link
+from state_estimators.protocol import AreaModel, Link, Nameplate
+from topology.grid import BusKind
 from topology.system import Area, System
 
 
@@ -28,4 +29,39 @@ def area_model(system: System, area: Area) -> AreaModel:
         branch_in_service=grid.branches.in_service,
         shunt=grid.buses.shunt[: area.own_count],
         zero_injection=np.flatnonzero(np.isin(area.buses, system.spec.zero_injection)),
+        nameplate=_nameplate(system, area),
+    )
+
+
+def _nameplate(system: System, area: Area) -> Nameplate:
+    buses, branches, generators, own = (
+        area.grid.buses,
+        area.grid.branches,
+        area.grid.generators,
+        area.own_count,
+    )
+    generation, set_point = np.zeros(len(buses.number), complex), np.full(len(buses.number), np.nan)
+    np.add.at(generation, generators.bus, generators.power)
+    set_point[generators.bus] = generators.setpoint
+    set_point[buses.kind == BusKind.LOAD] = np.nan
+    from_kv, to_kv = buses.base_kv[branches.ends].T
+    is_voltage = np.array([channel.is_voltage for channel in area.channels], bool)
+    shares = system.spec.uncertainty
+    noise_is_given = "noise" in system.spec.model_fields_set
+    return Nameplate(
+        impedance=branches.impedance,
+        charging=branches.charging,
+        tap=branches.tap,
+        end_shunt=branches.end_shunt,
+        is_transformer=(branches.tap != 1) | (from_kv != to_kv),
+        voltage=buses.voltage,
+        load=buses.load[:own],
+        generation=generation[:own],
+        set_point=set_point[:own],
+        is_slack=buses.kind[:own] == BusKind.REFERENCE,
+        transformer_share=np.where(is_voltage, shares.voltage_transformer, shares.current_transformer),
+        branch_share=np.array([shares.resistance, shares.reactance, shares.charging]),
+        load_share=shares.load,
+        unmetered_share=np.zeros(len(area.pmus)),
+        white_noise=system.sigma(area.channels) * (1 if noise_is_given else np.nan),
     )

@@ -45,7 +45,7 @@ class Neighbour:
         if passed:
             self._dropped["late"] += 1
             return True
-        self._inbox[frame] = Boundary(message.vectors, message.matrices, message.notes)
+        self._inbox[frame] = Boundary(message.vectors, message.matrices, message.notes, message.ties)
         if len(self._inbox) > self._inbox_frames:
             del self._inbox[next(iter(self._inbox))]
             self._dropped["overflow"] += 1

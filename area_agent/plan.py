@@ -48,6 +48,8 @@ def options_for(system: System, method: Method, options: Options) -> Options:
 
 
 def _require_observable(system: System, area: Area, method: Method) -> None:
+    if method.infers:
+        return
     # Only a method that can do without local observability draws on zero injections.
     helped = method.distributed and not method.needs_local_observability
     require_observable(system, area, locally=not helped, zero_injection=helped)

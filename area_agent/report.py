@@ -23,6 +23,7 @@ class Report:
     bad_data: tuple[BadDatum, ...]
     step_seconds: float  # spent in the estimator
     arrival: float | None  # on the driver's clock; None for a frame that never came
+    branch_admittance: Complexes | None = None  # (branches, 2, 2) as calibrated; None for the case's
 
     @property
     def voltage(self) -> Complexes:

@@ -12,6 +12,7 @@ from area_agent.errors import EstimatorError
 from area_agent.model import area_model
 from area_agent.neighbour import lasting_frames
 from area_agent.report import Report, polar_deviations
+from area_agent.slow_loop import SlowLoop, Submit, run_at_once
 from area_agent.timeline import LONGEST_GAP_S, Slot
 from state_estimators.common.quality import Grader
 from state_estimators.methods import Method
@@ -25,6 +26,7 @@ from state_estimators.protocol import (
     Options,
     Quality,
     Resumable,
+    Scan,
 )
 from topology.system import Area, System
 from user_files.errors import InputError
@@ -41,9 +43,19 @@ class Memory:
 
 
 class Stepper:
-    def __init__(self, system: System, area: Area, method: Method, options: Options, live: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        area: Area,
+        method: Method,
+        options: Options,
+        live: bool,
+        submit: Submit = run_at_once,
+    ) -> None:
         self.model = area_model(system, area)
         self.events: list[Event] = []  # for the next report
+        self.scans: list[Scan] = []  # for the next frame
+        self.slow_loop = SlowLoop(submit)
         self._area, self._method, self._options, self._live = area, method, options, live
         try:
             self._restart()
@@ -51,7 +63,7 @@ class Stepper:
             raise InputError(f"{system.path}: method {method.name}", error.cause, error.cure) from None
         self._grader = Grader(self.model)
         self._closed = self.model.branch_in_service
-        self._current_rows = np.flatnonzero(~self.model.is_voltage)
+        self._current_rows = np.flatnonzero(self.model.channel_branch >= 0)
         self._lasting_frames = lasting_frames(system.rate)
         self._silent_frames = np.zeros(len(area.pmus), np.int64)
         self._all_well = True
@@ -74,6 +86,7 @@ class Stepper:
             self.events.append(Event(EventKind.TIME_JUMP, self.model.name, detail))
             self._restart()
         frame = self._frame(slot)
+        self.slow_loop.turn()
         began = perf_counter()
         try:
             return self._estimator.update(frame)
@@ -115,6 +128,7 @@ class Stepper:
             bad_data=estimate.bad_data,
             step_seconds=self._seconds,
             arrival=slot.arrival,
+            branch_admittance=estimate.branch_admittance,
         )
 
     def memory(self, frame: int) -> Memory | None:
@@ -140,6 +154,7 @@ class Stepper:
 
     def _restart(self) -> None:
         self._estimator = self._method.build(self.model, self._options)
+        self.slow_loop.serve(self._estimator)
 
     def _frame(self, slot: Slot) -> Frame:
         sample = slot.sample
@@ -155,7 +170,9 @@ class Stepper:
             present[self._current_rows] &= self._closed[self.model.channel_branch[self._current_rows]]
             complete = False
         self._present = present
-        return Frame(phasors if complete else np.where(present, phasors, np.nan), hertz, self._closed)
+        scans, self.scans = tuple(self.scans), []
+        phasors = phasors if complete else np.where(present, phasors, np.nan)
+        return Frame(phasors, hertz, self._closed, slot.frame, scans)
 
     def _switch(self, breakers: Mapping[str, bool]) -> None:
         """A branch is open when either end is. One that nothing reports on stays as it was."""

@@ -21,7 +21,9 @@ from coordinator_free_net.errors import MessageError as MessageError
 from coordinator_free_net.wire import MAX_MESSAGE_BYTES, VERSION, BoundaryWire, EstimateWire, StatusWire
 
 _ESTIMATE_COLUMNS = ("vm_pu", "va_deg", "vm_std", "va_std_deg")
-_WORST_QUALITY = 2
+# The first viewers refuse a quality that they do not know. They are told `degraded` for `inferred` and
+# `unobservable` for `dead`, and the truth travels under a key that they ignore.
+_FIRST_QUALITIES = np.array([0, 1, 2, 1, 2], np.uint8)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class BoundaryMessage:
     vectors: Floats  # (blocks, size)
     matrices: Floats  # (blocks, size, size), symmetric and positive semidefinite
     notes: Floats  # flat
+    ties: bytes = b""  # the sender's view of each tie line
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,7 @@ def _boundary_fields(message: BoundaryMessage) -> dict[str, Any]:
         "vectors": pack(vectors),
         "matrices": pack_symmetric(matrices),
         "notes": pack(message.notes),
+        **({"ties": message.ties} if message.ties else {}),
     }
 
 
@@ -154,6 +158,7 @@ def _read_boundary(fields: dict[str, Any]) -> BoundaryMessage:
         unpack_floats(wire.vectors, wire.blocks * wire.size).reshape(wire.blocks, wire.size),
         unpack_semidefinite(wire.matrices, wire.blocks, wire.size),
         unpack_floats(wire.notes, len(wire.notes) // 8),
+        wire.ties,
     )
 
 
@@ -164,19 +169,24 @@ def _estimate_fields(message: EstimateMessage) -> dict[str, Any]:
         "time": message.time,
         "buses": pack(message.buses, "<i8"),
         **{column: pack(getattr(message, column)) for column in _ESTIMATE_COLUMNS},
-        "quality": pack(message.quality, "u1"),
+        **_quality_fields(message.quality),
         "open_branches": message.open_branches,
         "events": _event_rows(message.events),
     }
+
+
+def _quality_fields(quality: NDArray[np.uint8]) -> dict[str, bytes]:
+    full, first = pack(quality, "u1"), pack(_FIRST_QUALITIES.take(quality, mode="clip"), "u1")
+    return {"quality": first} if first == full else {"quality": first, "full_quality": full}
 
 
 def _read_estimate(fields: dict[str, Any]) -> EstimateMessage:
     wire = EstimateWire.model_validate(fields)
     count = len(wire.quality)
     columns = {column: unpack_floats(getattr(wire, column), count) for column in _ESTIMATE_COLUMNS}
-    quality = unpack(wire.quality, count, "u1")
+    quality = unpack(wire.full_quality or wire.quality, count, "u1")
     negative = any(columns[column].min(initial=0) < 0 for column in ("vm_pu", "vm_std", "va_std_deg"))
-    if negative or quality.max(initial=0) > _WORST_QUALITY:
+    if negative or quality.max(initial=0) >= len(_FIRST_QUALITIES):
         raise MessageError("magnitude", "a magnitude or deviation is negative, or a quality is unknown")
     return EstimateMessage(
         sender=wire.sender,

@@ -33,6 +33,7 @@ class BoundaryWire(_Wire):
     vectors: bytes
     matrices: bytes
     notes: bytes
+    ties: bytes = b""
 
 
 class EstimateWire(_Wire):
@@ -43,6 +44,7 @@ class EstimateWire(_Wire):
     vm_std: bytes
     va_std_deg: bytes
     quality: bytes
+    full_quality: bytes = b""
     open_branches: tuple[_Name, ...]
     events: tuple[_Event, ...]
 

@@ -13,6 +13,8 @@ class Method:
     distributed: bool = False  # one estimator an area; otherwise one for the whole grid
     needs_local_observability: bool = False  # each area from its own PMUs, given its neighbours' buses
     takes_bounds: bool = False
+    overlaps: bool = False  # `update` may run ahead; `estimate` concludes the oldest open frame
+    infers: bool = False  # needs no observability, and takes SCADA values and feeder currents
 
 
 def _lazy(module: str, name: str) -> EstimatorFactory:

@@ -10,11 +10,13 @@ import numpy as np
 from area_agent.report import Report
 from gridhorizon.results.bus_order import BusOrder
 from gridhorizon.results.findings import Finding, Suspect, findings, suspects
-from state_estimators.protocol import QUALITY_NAMES
+from state_estimators.protocol import QUALITY_NAMES, Quality
 from topology.system import Area, System
 from user_files.spreadsheets import as_text
 
 _QUALITY_NAMES = np.array(QUALITY_NAMES, object)
+_BY_SEVERITY = np.array([Quality.OK, Quality.INFERRED, Quality.DEGRADED, Quality.UNOBSERVABLE, Quality.DEAD])
+_SEVERITY = np.argsort(_BY_SEVERITY)
 
 
 class Table(Protocol):
@@ -72,7 +74,6 @@ class FlowTable:
         by_branch = np.lexsort((from_is_far, rows))
         self._chosen = by_branch[np.unique(rows[by_branch], return_index=True)[1]]
         rows = rows[self._chosen]
-        self._admittance = system.grid.admittance[rows]
         labels = []
         for row, (start, end) in zip(rows, system.grid.branches.ends[rows], strict=True):
             circuit = system.grid.end_names[row][0].partition("#")[2] or 1
@@ -81,10 +82,10 @@ class FlowTable:
 
     def rows(self, reports: Sequence[Report]) -> str:
         parts = [self._branches(area, report) for area, report in zip(self._areas, reports, strict=True)]
-        voltage, closed, conducting, quality = (
+        voltage, admittance, closed, conducting, quality = (
             np.concatenate(column)[self._chosen] for column in zip(*parts, strict=True)
         )
-        current = np.einsum("bij,bj->bi", self._admittance, voltage) * conducting[:, None]
+        current = np.einsum("bij,bj->bi", admittance, voltage) * conducting[:, None]
         power = self._base_mva * voltage * current.conj() + 0.0
         status = np.where(conducting, "closed", np.where(closed, "suspected_open", "open"))
         ends = [part[:, end] for end in (0, 1) for part in (power.real, power.imag, np.abs(current))]
@@ -95,7 +96,9 @@ class FlowTable:
         ends = area.grid.branches.ends
         quality = np.zeros(area.grid.bus_count, np.uint8)
         quality[: area.own_count] = report.quality
-        return report.local_voltage[ends], report.closed, report.conducting, quality[ends].max(axis=1)
+        worst = _BY_SEVERITY[_SEVERITY[quality][ends].max(axis=1)]
+        admittance = area.grid.admittance if report.branch_admittance is None else report.branch_admittance
+        return report.local_voltage[ends], admittance, report.closed, report.conducting, worst
 
 
 class EventTable:

@@ -79,7 +79,7 @@ def test_version_1_as_documented_is_read_and_written():
         (encode(with_matrix([[1e-6, 0], [0, -1e-9]])), "indefinite"),
         (encode(estimate(vm_pu=np.ones(2))), "shape"),
         (encode(estimate(vm_std=-np.ones(3))), "magnitude"),
-        (encode(estimate(quality=np.full(3, 3))), "magnitude"),
+        (encode(estimate(quality=np.full(3, 5))), "magnitude"),
         (encode(estimate(time=1e300)), "malformed"),
         (encode(status(latency_ms=np.nan)), "non_finite"),
         (encode(status(neighbours={"A2": "<b>"})), "malformed"),

@@ -10,6 +10,7 @@ from topology.system_file.strict_model import StrictModel
 MAX_AREAS = 1000
 
 Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
 # Names end up in file names, host names, CSV cells and pages.
 AreaName = Annotated[str, Field(pattern=r"^\w([\w .-]{0,61}\w)?$")]
 
@@ -19,6 +20,17 @@ class NoiseSpec(StrictModel):
 
     voltage: Positive = 0.005
     current: Positive = 0.01
+
+
+class UncertaintySpec(StrictModel):
+    """One standard deviation of each fixed error, as a share."""
+
+    voltage_transformer: Share = 0.002  # of the ratio, and of the phase in radians
+    current_transformer: Share = 0.004
+    resistance: Share = 0.05
+    reactance: Share = 0.02
+    charging: Share = 0.03
+    load: Annotated[float, Field(gt=0, le=10)] = 0.2  # of the case's loads and dispatch
 
 
 class BoundsSpec(StrictModel):
@@ -59,6 +71,7 @@ class SystemSpec(StrictModel):
     bundle: str | None = None  # the one area that a cut-down system file describes in full
     coordinates: dict[int, tuple[float, float]] = {}
     noise: NoiseSpec = NoiseSpec()
+    uncertainty: UncertaintySpec = UncertaintySpec()
     bounds: BoundsSpec | None = None
     area: list[AreaSpec] = Field(min_length=1, max_length=MAX_AREAS)
     pmu: list[PmuSpec] = []
