@@ -39,13 +39,14 @@ class Timeline:
         self._source_frame: int | None = None
         self._offset_s = 0.0  # of the source's stamps from the frame grid
         self._following = False
+        self._leap_second: int | None = None  # the last one that was gone back for
         self._leads: deque[tuple[int, float]] = deque(maxlen=self._longest_gap)
         self._own_strays: deque[Slot] = deque(maxlen=self._longest_gap)
         self._neighbour_strays: deque[Slot] = deque(maxlen=self._longest_gap)
 
     def take_sample(self, sample: Sample, now: float) -> None:
         slot = Slot(frame_number(sample.time, self._rate), sample.time, sample, now)
-        if self._fits(slot.frame, now):
+        if self._fits(slot.frame, now) or (sample.is_leap_second and self._goes_back_for(slot)):
             self._queue(slot, now)
         elif self._is_behind(slot.frame, self._source_frame):
             if self._source_frame is None or slot.frame > self._source_frame:
@@ -83,6 +84,15 @@ class Timeline:
             return True
         explained = (now - self._newest_at) * self._rate + _SLACK_FRAMES
         return frame > self._newest and (not self._live or frame - self._newest <= explained)
+
+    def _goes_back_for(self, slot: Slot) -> bool:
+        """A leap second repeats the stamps of the second before it. Its first frame starts that over."""
+        assert self._newest is not None
+        second = int(slot.time)
+        if second == self._leap_second or not self._rate / 2 <= self._newest - slot.frame <= self._rate:
+            return False
+        self._leap_second = second
+        return True
 
     def _is_behind(self, frame: int, reached: int | None) -> bool:
         """Already dealt with, and at most a second older than `reached`."""

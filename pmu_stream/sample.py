@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from topology.grid import Complexes, Floats
 from topology.system import Area
@@ -16,11 +16,13 @@ class Sample:
     phasors: Complexes  # NaN where missing
     hertz: Floats  # one for each PMU, NaN where missing
     breakers: Mapping[str, bool] = field(default_factory=dict)  # closed or not, by branch end: "3-1"
+    is_leap_second: bool = False  # 23:59:60, whose `time` is that of 23:59:59
 
     def for_area(self, area: Area) -> "Sample":
         """An area's share of a sample of the whole system."""
         breakers = {end: closed for end, closed in self.breakers.items() if end in area.grid.branch_end}
-        return Sample(self.time, self.phasors[area.channel_rows], self.hertz[area.pmu_rows], breakers)
+        phasors, hertz = self.phasors[area.channel_rows], self.hertz[area.pmu_rows]
+        return replace(self, phasors=phasors, hertz=hertz, breakers=breakers)
 
 
 def frame_number(time: float, rate: int) -> int:

@@ -7,7 +7,6 @@ import numpy as np
 
 from pmu_stream.c37118.configuration import BITS_PER_WORD, Block, Format, name_key
 from pmu_stream.c37118.decoder import Data
-from pmu_stream.c37118.frames import VERSION_2011
 from pmu_stream.c37118.status import is_invalid, is_mistimed
 from pmu_stream.live.map_draft import bus_of, draft_pmu, toml_string
 from pmu_stream.live.probe import Offer
@@ -64,8 +63,7 @@ def _stream_lines(offer: Offer, system: System | None) -> list[str]:
     ]
     if data:
         stamp = datetime.fromtimestamp(data.time, UTC).isoformat(" ", "milliseconds")
-        edition = "2011" if data.frame.version >= VERSION_2011 else "2005"
-        lines.append(f"Edition of {edition}. The values below are stamped {stamp}")
+        lines.append(f"The values below are stamped {stamp}")
     else:
         lines.append("The device sent no data, so there are no values below.")
     if system and configuration.rate % system.rate:
@@ -86,6 +84,8 @@ def _phasor_lines(block: Block, values: Complexes) -> list[str]:
     for name, phasor, value in zip(block.phasor_names, block.phasors, values, strict=True):
         kind, unit = ("current", "A") if phasor.is_current else ("voltage", "V")
         reading = "" if np.isnan(value) else f"{abs(value):12.3f} {unit} {np.angle(value, deg=True):8.2f} deg"
+        if phasor.scale == 0:
+            reading = "unreadable: its scale factor is 0. Set it in the device."
         lines.append(f"  {kind:9} {name:18} {reading}")
     return lines
 

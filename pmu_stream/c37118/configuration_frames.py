@@ -131,6 +131,19 @@ def cfg2_body(configuration: Configuration) -> bytes | None:
     return body if len(body) <= MAX_BODY_BYTES else None
 
 
+def has_long_names(configuration: Configuration) -> bool:
+    """Whether a CFG-2 cuts any."""
+    return any(
+        len(name.encode()) > SHORT_NAME_BYTES
+        for block in configuration.blocks
+        for name in (block.station, *_signal_names(block))
+    )
+
+
+def _signal_names(block: Block) -> list[str]:
+    return [*(p.name for p in block.phasors), *(a.name for a in block.analogs), *block.digitals]
+
+
 def cfg3_bodies(configuration: Configuration, fragment_bytes: int = _FRAGMENT_BYTES) -> list[bytes]:
     whole = _encode(configuration, cfg3=True)
     fragments = [whole[at : at + fragment_bytes] for at in range(0, len(whole), fragment_bytes)]
@@ -151,11 +164,10 @@ def _encode(configuration: Configuration, *, cfg3: bool) -> bytes:
 
 def _write_block(block: Block, cfg3: bool) -> bytes:
     counts = (len(block.phasors), len(block.analogs), block.word_count)
-    names = [*(p.name for p in block.phasors), *(a.name for a in block.analogs), *block.digitals]
     parts = [
         _write_name(block.station, cfg3),
         struct.pack(">H16x4H" if cfg3 else ">5H", block.idcode, block.format, *counts),
-        *(_write_name(name, cfg3) for name in names),
+        *(_write_name(name, cfg3) for name in _signal_names(block)),
         *(_write_phscale(phasor) if cfg3 else _write_phunit(phasor) for phasor in block.phasors),
         *(struct.pack(">ff", a.scale, a.offset) if cfg3 else struct.pack(">I", 1) for a in block.analogs),
     ]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pmu_stream.c37118.configuration import Configuration
 from pmu_stream.c37118.configuration_frames import Cfg3Joiner, decode_configuration
 from pmu_stream.c37118.data_frames import DataLayout, Readings
-from pmu_stream.c37118.frames import Frame, FrameError, FrameKind
+from pmu_stream.c37118.frames import VERSION_2005, Frame, FrameError, FrameKind
+from pmu_stream.c37118.leap_second import LeapSecondWatch
 
 CONFIGURATION_KINDS = (FrameKind.CFG1, FrameKind.CFG2, FrameKind.CFG3)
 
@@ -17,6 +18,7 @@ class Data:
     readings: Readings
     configuration: Configuration  # the same object for as long as nothing changes
     frame: Frame
+    is_leap_second: bool = False  # 23:59:60, whose `time` is that of 23:59:59
 
 
 class StreamDecoder:
@@ -26,11 +28,14 @@ class StreamDecoder:
         self.idcode = idcode
         self.configuration: Configuration | None = None
         self.described_by: FrameKind | None = None
+        self.version = VERSION_2005  # on its CFG-1 or CFG-2; some devices put 2 on every frame
         self.header = ""
         self.last_fault = ""
         self._counters = counters
         self._layout: DataLayout | None = None
         self._joiner = Cfg3Joiner()
+        self._leap_seconds = LeapSecondWatch()
+        self._last_read: dict[FrameKind, tuple[bytes, Configuration]] = {}
         self._last_cfg2: Configuration | None = None
 
     def take(self, frame: Frame) -> Data | Configuration | None:
@@ -60,7 +65,9 @@ class StreamDecoder:
         time_base = self.configuration.time_base
         if frame.stamp.fraction > time_base:
             raise FrameError("a time stamp's fraction is more than a second")
-        return Data(frame.stamp.time(time_base), self._layout.decode(frame.body), self.configuration, frame)
+        readings = self._layout.decode(frame.body)
+        time, is_leap_second = self._leap_seconds.read(frame.stamp, time_base)
+        return Data(time, readings, self.configuration, frame, is_leap_second)
 
     def _read_configuration(self, frame: Frame) -> Configuration | None:
         is_cfg3 = frame.kind is FrameKind.CFG3
@@ -68,7 +75,9 @@ class StreamDecoder:
         # CFG-1 lists what a device could send. It is used only for want of anything better.
         if body is None or (frame.kind is FrameKind.CFG1 and self.described_by not in (None, frame.kind)):
             return None
-        offered = decode_configuration(body, cfg3=is_cfg3)
+        offered = self._decoded(frame.kind, body)
+        if not is_cfg3:
+            self.version = frame.version
         if frame.kind is FrameKind.CFG2:
             previous, self._last_cfg2 = self._last_cfg2, offered
             is_uncounted_change = previous and previous != offered and _outline(previous) == _outline(offered)
@@ -79,6 +88,12 @@ class StreamDecoder:
             self.configuration = offered
         self.idcode, self.described_by = frame.idcode, frame.kind
         return self.configuration
+
+    def _decoded(self, kind: FrameKind, body: bytes) -> Configuration:
+        """A spontaneous stream repeats its configuration, and reading a large one takes several frames."""
+        if kind not in self._last_read or self._last_read[kind][0] != body:
+            self._last_read[kind] = body, decode_configuration(body, cfg3=kind is FrameKind.CFG3)
+        return self._last_read[kind][1]
 
     def _repeats_cfg3(self, cfg2: Configuration) -> bool:
         """CFG-3 has the full names and scales, so a CFG-2 of the same stream must not displace it."""

@@ -1,31 +1,34 @@
 """The receiving side's talk with a device. Frames and the time go in; data and commands to send come out.
 
     ASKING      for CFG-2, which every device knows; if that stays unanswered, for CFG-3 and then CFG-1
-    REFINING    a 2011 device is also asked for CFG-3, which is optional, so the wait is short
+    REFINING    for CFG-3, whose scale factors change what the data means
     STREAMING   data is switched on
 
-The editions differ on STAT's change flag: in 2005 it rises after a change, in 2011 it falls at the change.
-Both edges therefore lead back to ASKING, as does a data frame that no longer fits. Data that comes
-meanwhile is held, and read once the answer is in: by the old configuration it could be misread.
+Nothing in a CFG-2 tells a 2011 device from a 2005 one, so all are asked for CFG-3. It is optional, and a
+device that lacks it is silent, just as if the answer were lost. So the request is repeated: a few times
+before the data starts, and then at ever longer intervals. A device that has answered once is waited for.
+
+An edge of STAT's change flag leads back to ASKING, as does a data frame that no longer fits. Data that
+comes meanwhile is held, and read once the answer is in: by the old configuration it could be misread.
 
 Commands go one at a time, since some devices misread two that arrive together.
 """
 
+import math
 from collections import deque
 from enum import Enum, auto
 from itertools import cycle
 
-import numpy as np
-
 from pmu_stream.c37118.configuration import Configuration
 from pmu_stream.c37118.decoder import Data, StreamDecoder
-from pmu_stream.c37118.frames import VERSION_2011, Command, Frame, FrameKind
-from pmu_stream.c37118.status import CONFIGURATION_CHANGE, INVALID
-from topology.grid import Bools
+from pmu_stream.c37118.frames import Command, Frame, FrameKind
+from pmu_stream.c37118.status import ChangeFlags
 
 ANSWER_WAIT_S = 1.0
-CFG3_WAIT_S = 0.5
+CFG3_WAIT_S = 0.4
+CFG3_TRIES = 3
 QUIET_S = 2.0  # with no data for this long, the device is asked again
+_FIRST_REMINDER_S = 2.0
 _MOST_HELD = 256
 _FURTHER_REQUESTS = (Command.SEND_CFG2, Command.SEND_CFG3, Command.SEND_CFG1)
 
@@ -39,12 +42,16 @@ class Phase(Enum):
 class Dialogue:
     """One connection's worth. Call `tick` at `due`."""
 
-    def __init__(self, decoder: StreamDecoder, now: float, *, try_cfg3: bool) -> None:
+    def __init__(self, decoder: StreamDecoder, now: float, *, cfg3_tries: int = CFG3_TRIES) -> None:
+        """`cfg3_tries` requests for CFG-3 go ahead of the data. With 0, it is never asked for."""
         self.decoder = decoder
-        self.try_cfg3 = try_cfg3
+        self.lacks_cfg3 = False  # as far as is known: every request went unanswered
+        self._cfg3_tries = self._cfg3_tries_left = cfg3_tries
+        self._has_cfg3 = False
+        self._remind_at, self._reminder_s = math.inf, _FIRST_REMINDER_S
         self._commands: list[Command] = []
         self._held: deque[Frame] = deque(maxlen=_MOST_HELD)
-        self._change_flags: Bools | None = None
+        self._change_flags = ChangeFlags()
         self._refined: Configuration | None = None
         self._is_quiet = False
         self._ask(now)
@@ -55,11 +62,14 @@ class Dialogue:
         return commands
 
     def take(self, frame: Frame, now: float) -> list[Data]:
-        is_data = frame.kind is FrameKind.DATA and self.decoder.idcode in (None, frame.idcode)
+        is_ours = self.decoder.idcode in (None, frame.idcode)
+        is_data = is_ours and frame.kind is FrameKind.DATA
         if is_data and self.phase is not Phase.STREAMING:
             if self.decoder.configuration is not None:
                 self._held.append(frame)
             return []
+        if is_ours and frame.kind is FrameKind.CFG3 and self.phase is Phase.REFINING:
+            self.due = now + CFG3_WAIT_S  # more fragments may be on their way
         result = self.decoder.take(frame)
         if isinstance(result, Configuration):
             return self._configured(frame, now)
@@ -71,11 +81,15 @@ class Dialogue:
                 self._ask(now)
             return []
         self.due, self._is_quiet = now + self._quiet_s(), False
-        if not self._change_flag_moved(result):
-            return [result]
-        self._held.append(frame)
-        self._ask(now)
-        return []
+        if self._change_flags.moved(result.readings.status).any():
+            self._held.append(frame)
+            self._ask(now)
+            return []
+        if now >= self._remind_at:
+            self._commands.append(Command.SEND_CFG3)
+            self._reminder_s *= 2
+            self._remind_at = now + self._reminder_s
+        return [result]
 
     def tick(self, now: float) -> list[Data]:
         if now < self.due:
@@ -83,27 +97,37 @@ class Dialogue:
         if self.phase is Phase.STREAMING:
             self._commands.append(Command.SEND_CFG2)
             self.due, self._is_quiet = now + self._quiet_s(), True
-        elif self.phase is Phase.REFINING:
-            self.try_cfg3 = self.decoder.described_by is FrameKind.CFG3
-            return self._start(now)
-        else:
+        elif self.phase is Phase.ASKING:
             self._commands.append(next(self._requests))
             self.due = now + ANSWER_WAIT_S
+        elif self._cfg3_tries_left > 0 or self._has_cfg3:
+            self._refine(now)
+        else:
+            self.lacks_cfg3, self._remind_at = True, now + self._reminder_s
+            return self._start(now)
         return []
 
     def _ask(self, now: float) -> None:
         self._commands.append(Command.SEND_CFG2)
-        self._requests = cycle(c for c in _FURTHER_REQUESTS if self.try_cfg3 or c is not Command.SEND_CFG3)
+        self._requests = cycle(c for c in _FURTHER_REQUESTS if self._cfg3_tries or c is not Command.SEND_CFG3)
         self._refined = None
         self.phase, self._asked_at, self.due = Phase.ASKING, now, now + ANSWER_WAIT_S
+
+    def _refine(self, now: float) -> None:
+        self._commands.append(Command.SEND_CFG3)
+        self._cfg3_tries_left -= 1
+        self.phase, self.due = Phase.REFINING, now + CFG3_WAIT_S
 
     def _configured(self, frame: Frame, now: float) -> list[Data]:
         configuration = self.decoder.configuration
         is_news = configuration is not self._refined
         self._refined = configuration
-        if is_news and self.try_cfg3 and frame.kind is not FrameKind.CFG3 and frame.version >= VERSION_2011:
-            self._commands.append(Command.SEND_CFG3)
-            self.phase, self.due = Phase.REFINING, now + CFG3_WAIT_S
+        if frame.kind is FrameKind.CFG3:
+            self._has_cfg3, self.lacks_cfg3, self._remind_at = True, False, math.inf
+        elif self.phase is Phase.REFINING:
+            return []  # a repeated CFG-2 is not the answer
+        elif is_news and self._cfg3_tries and not self.lacks_cfg3:
+            self._refine(now)
             return []
         return [] if self.phase is Phase.STREAMING and not self._is_quiet else self._start(now)
 
@@ -113,17 +137,8 @@ class Dialogue:
         held = [data for frame in self._held if isinstance(data := self.decoder.take(frame), Data)]
         self._held.clear()
         for data in held:
-            self._change_flag_moved(data)
+            self._change_flags.moved(data.readings.status)
         return held
-
-    def _change_flag_moved(self, data: Data) -> bool:
-        status, before = data.readings.status, self._change_flags
-        flags = self._change_flags = (status & CONFIGURATION_CHANGE) != 0
-        if before is None or len(before) != len(flags) or flags.tobytes() == before.tobytes():
-            return False
-        # A PDC's filler for an absent PMU says nothing of its configuration.
-        np.copyto(flags, before, where=(status & INVALID) != 0)
-        return bool((flags != before).any())
 
     def _quiet_s(self) -> float:
         return quiet_limit_s(self.decoder.configuration)

@@ -11,7 +11,8 @@ SYNC = 0xAA
 ENVELOPE_BYTES = HEAD.size + 2
 MAX_FRAME_BYTES = 65535
 MAX_BODY_BYTES = MAX_FRAME_BYTES - ENVELOPE_BYTES
-VERSION_2005, VERSION_2011 = 1, 2
+# The edition that defined a frame's kind. So under that of 2011, only CFG-3 has version 2.
+VERSION_2005, VERSION_2011, VERSION_2024 = 1, 2, 3
 MICROSECONDS = 1_000_000
 
 
@@ -62,7 +63,7 @@ class Frame:
     idcode: int  # of the stream
     stamp: Stamp
     body: bytes
-    version: int = VERSION_2011
+    version: int = 0  # 0 is written as the version of its kind
 
 
 def checksum(data: bytes | bytearray) -> int:
@@ -76,7 +77,8 @@ def encode_frame(frame: Frame) -> bytes:
         raise FrameError(f"a frame holds {MAX_FRAME_BYTES:,} bytes, and this one needs {size:,}")
     stamp = frame.stamp
     fraction = stamp.quality << 24 | stamp.fraction
-    head = HEAD.pack(SYNC, frame.kind << 4 | frame.version, size, frame.idcode, stamp.second, fraction)
+    version = frame.version or (VERSION_2011 if frame.kind is FrameKind.CFG3 else VERSION_2005)
+    head = HEAD.pack(SYNC, frame.kind << 4 | version, size, frame.idcode, stamp.second, fraction)
     return head + frame.body + checksum(head + frame.body).to_bytes(2)
 
 
@@ -87,9 +89,7 @@ def unpack_frame(checked: bytes) -> Frame:
     return Frame(FrameKind(kind >> 4), idcode, stamp, checked[HEAD.size : -2], kind & 0xF)
 
 
-def command_frame(command: Command, idcode: int, stamp: Stamp) -> Frame:
-    # Devices of both editions know the 2005 commands by the 2005 version number.
-    version = VERSION_2011 if command is Command.SEND_CFG3 else VERSION_2005
+def command_frame(command: Command, idcode: int, stamp: Stamp, version: int = VERSION_2005) -> Frame:
     return Frame(FrameKind.COMMAND, idcode, stamp, command.to_bytes(2), version)
 
 

@@ -8,9 +8,15 @@ waited for blindly. Behind any other, a whole good frame proves the start false.
 
 import re
 
-from pmu_stream.c37118.frames import ENVELOPE_BYTES, Frame, checksum, unpack_frame
+from pmu_stream.c37118.frames import ENVELOPE_BYTES, VERSION_2024, Frame, FrameKind, checksum, unpack_frame
 
-_SYNC_WORD = re.compile(rb"\xaa[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]")
+NEWER_EDITION = "the frames are of the 2024 edition (version 3); set the device to that of 2011 or 2005"
+
+_KINDS_AND_VERSIONS = bytes(
+    [kind << 4 | version for kind in FrameKind for version in (1, 2)]
+    + [kind << 4 | VERSION_2024 for kind in range(16)]
+)
+_SYNC_WORD = re.compile(rb"\xaa[" + re.escape(_KINDS_AND_VERSIONS) + b"]")
 _START_BYTES = 6  # sync word, size and stream ID
 _MOST_FAMILIAR = 64
 # A run of sync words costs a long checksum at every other byte. Past this much wasted work for one read,
@@ -23,6 +29,7 @@ class FrameSplitter:
 
     def __init__(self) -> None:
         self.skipped_bytes = 0
+        self.newer_frames = 0  # whole frames of the 2024 edition, which are not read
         self._buffer = b""
         self._familiar: set[bytes] = set()
 
@@ -49,7 +56,10 @@ class FrameSplitter:
                 if checksum(candidate):
                     allowance -= size
                     continue
-                frames.append(unpack_frame(candidate))
+                if start[1] & 0xF == VERSION_2024:
+                    self.newer_frames += 1
+                else:
+                    frames.append(unpack_frame(candidate))
                 self._remember(start)
                 self.skipped_bytes += begin - taken
                 taken = position = begin + size

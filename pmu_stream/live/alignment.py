@@ -30,6 +30,7 @@ def merged(first: Sample, second: Sample) -> Sample:
         np.where(np.isnan(first.phasors), second.phasors, first.phasors),
         np.where(np.isnan(first.hertz), second.hertz, first.hertz),
         {**second.breakers, **first.breakers},
+        first.is_leap_second or second.is_leap_second,
     )
 
 

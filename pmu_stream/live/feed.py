@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 from structlog.typing import FilteringBoundLogger
@@ -124,6 +125,8 @@ class AreaFeed:
         sample = wiring.sample(stamp, data.readings, invalid, mistimed)
         if self._lossless:
             return sample
+        if data.is_leap_second:
+            sample = replace(sample, is_leap_second=True)
         sample = self._screens[index].screen(sample)
         self._report(self._screens[index].new_problems())
         return sample
@@ -156,13 +159,16 @@ class AreaFeed:
     def _note_flags(self, index: int, flag: str, flagged: Bools, now: float) -> None:
         blocks = np.flatnonzero(flagged)
         self.counters[f"{flag}_blocks"] += len(blocks)
-        if blocks.size:
+        if blocks.size and self._may_warn(index, f"pmu_{flag}", now):
             names = self._wirings[index].configuration.station_names
             stations = listing(names[block] for block in blocks)
             self._warn(index, f"pmu_{flag}", now, f"Left out while the device flags it so: {stations}.")
 
+    def _may_warn(self, index: int, event: str, now: float) -> bool:
+        return now - self._warned_at.get((index, event), -math.inf) >= _REPEAT_WARNING_S
+
     def _warn(self, index: int, event: str, now: float, detail: str) -> None:
-        if now - self._warned_at.get((index, event), -math.inf) >= _REPEAT_WARNING_S:
+        if self._may_warn(index, event, now):
             self._warned_at[index, event] = now
             self._log.warning(event, source=str(self._clients[index].url), detail=detail)
 

@@ -35,7 +35,7 @@ class Plausibility:
         nominal = self._system.frequency
         hertz = np.where(np.abs(sample.hertz - nominal) <= _FREQUENCY_BAND * nominal, sample.hertz, np.nan)
         if not self._unproven.size:
-            return Sample(sample.time, sample.phasors, hertz, sample.breakers)
+            return replace(sample, hertz=hertz)
         magnitude = np.abs(sample.phasors[self._unproven])
         is_wrong = (magnitude < LOWEST_PU) | (magnitude > HIGHEST_PU)
         wrong = self._unproven[is_wrong]

@@ -9,7 +9,7 @@ from typing import Any
 from structlog.typing import FilteringBoundLogger
 
 from pmu_stream.c37118.configuration import Configuration
-from pmu_stream.c37118.configuration_frames import cfg2_body, cfg3_bodies
+from pmu_stream.c37118.configuration_frames import cfg2_body, cfg3_bodies, has_long_names
 from pmu_stream.c37118.data_frames import DataLayout, Readings
 from pmu_stream.c37118.frames import (
     ENVELOPE_BYTES,
@@ -75,11 +75,13 @@ class Server:
         cfg2 = cfg2_body(configuration)
         if cfg2 and self.url.scheme == "udp" and len(cfg2) + ENVELOPE_BYTES > _MAX_DATAGRAM_BYTES:
             cfg2 = None
+        # A reader that does not ask for CFG-3 still needs the names that only it can hold.
+        ahead = cfg3 if has_long_names(configuration) else []
         self._answers = {
             Command.SEND_HEADER: [(FrameKind.HEADER, self._header.encode())],
             # Only CFG-3 can run over several frames.
             Command.SEND_CFG1: [(FrameKind.CFG1, cfg2)] if cfg2 else cfg3,
-            Command.SEND_CFG2: [(FrameKind.CFG2, cfg2)] if cfg2 else cfg3,
+            Command.SEND_CFG2: [*ahead, (FrameKind.CFG2, cfg2)] if cfg2 else cfg3,
             Command.SEND_CFG3: cfg3,
         }
         for peer in list(self._peers):

@@ -133,6 +133,9 @@ class Wiring:
                 kind = "current" if origin.channel.is_voltage else "voltage"
                 cause = f"{origin.channel.name} is mapped to '{block.phasor_names[position]}', a {kind}"
                 raise self._problem(pmu, cause, "Correct the PMU's `map`.")
+            if block.phasors[position].scale == 0:
+                cause = f"the device gives '{block.phasor_names[position]}' a scale factor of 0"
+                raise self._problem(pmu, cause, "Set that phasor's scale (PHUNIT or PHSCALE) in the device.")
         is_assumed = any(analog.name == ASSUMED_BASE_MARK for analog in block.analogs)
         base = (self._assumed_bases if is_assumed else self._bases)[row]
         if np.isnan(base):

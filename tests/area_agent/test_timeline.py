@@ -103,3 +103,14 @@ runs = st.lists(st.tuples(st.integers(-2000, 2000), st.integers(1, 50)), max_siz
 def test_every_step_is_one_frame_or_a_declared_jump(own, neighbour):
     slots, _ = play(own + [None] * 60, neighbour)
     assert np.diff(frames(slots)).tolist() == [slot.jump_frames or 1 for slot in slots[1:]]
+
+
+def test_a_leap_second_is_gone_through_once_and_loses_no_frame():
+    timeline = Timeline(RATE, 1 / RATE, dropped := Counter())
+    sent = [*range(-60, 0), *range(-30, 0), -30, *range(30)]
+    for tick, frame in enumerate(sent):
+        sample = Sample((FIRST + frame) / RATE, np.empty(0), np.empty(0), is_leap_second=60 <= tick <= 90)
+        timeline.take_sample(sample, tick / RATE)
+    assert frames(timeline.slots, measured=True) == [*range(-60, 0), *range(-30, 30)]
+    assert [slot.jump_frames for slot in timeline.slots if slot.jump_frames] == [-29]
+    assert dropped == {"repeated_frame": 1}

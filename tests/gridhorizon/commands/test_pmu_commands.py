@@ -127,7 +127,7 @@ def test_what_probe_drafts_reads_the_device_when_pasted(tmp_path):
     assert '# "I2-FAR" = "I1"' in report and "no current yet: I2-1, I2-4" in report
     assert tomllib.loads(report)["pmu"][0]["channels"] == ["V2", "I2-3", "I2-5"]
     with Rig(ieee14_with(report), [Device(answers)]) as rig:
-        np.testing.assert_allclose(rig.take(1)[0].phasors, [1.03, 0.7, 0.4j], atol=1e-6)
+        np.testing.assert_allclose(rig.take(1, step_s=0.02)[0].phasors, [1.03, 0.7, 0.4j], atol=1e-6)
 
 
 def test_probe_of_a_closed_port_says_so():

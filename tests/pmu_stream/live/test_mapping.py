@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from tests.pmu_stream import by_hand as hand
-from tests.pmu_stream.by_hand import SEND_CFG2, START, Pmu
+from tests.pmu_stream.by_hand import SEND_CFG2, SEND_CFG3, START, Pmu
 from tests.pmu_stream.stream_rig import AMPERES, MAPPED, VOLTS, Device, Rig, ieee14_with
 from topology.system_file.device_map import PhasorMap
 from user_files.errors import InputError
@@ -19,7 +19,7 @@ YARD = [
 
 
 def streaming(pmus, *frames):
-    return Device({SEND_CFG2: hand.cfg2(pmus), START: b"".join(frames)})
+    return Device({SEND_CFG2: hand.cfg2(pmus), SEND_CFG3: hand.cfg3(pmus), START: b"".join(frames)})
 
 
 def turned(degrees):

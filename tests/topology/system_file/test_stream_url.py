@@ -10,6 +10,11 @@ from user_files.errors import InputError
         ("tcp://pdc-1.example:4712", StreamUrl("tcp", "pdc-1.example", 4712)),
         ("udp://[::1]:4713/60", StreamUrl("udp", "::1", 4713, 60)),
         ("udp://0.0.0.0:4713/7?spontaneous", StreamUrl("udp", "0.0.0.0", 4713, 7, spontaneous=True)),
+        ("tcp://pmu:4712/7?udp_port=4713", StreamUrl("tcp", "pmu", 4712, 7, udp_port=4713)),
+        (
+            "udp://pmu:1?udp_port=2&group=239.1.1.1&interface=eth1.20",
+            StreamUrl("udp", "pmu", 1, udp_port=2, group="239.1.1.1", interface="eth1.20"),
+        ),
     ],
 )
 def test_forms(text, url):
@@ -18,7 +23,22 @@ def test_forms(text, url):
 
 @pytest.mark.parametrize(
     "text",
-    ["pdc:4712", "tcp://pdc", "tcp://pdc:0", "tcp://a..b:1", "tcp://pdc:1/70000", "tcp://pdc:1?spontaneous"],
+    [
+        *(
+            "pdc:4712",
+            "tcp://pdc",
+            "tcp://pdc:0",
+            "tcp://a..b:1",
+            "tcp://pdc:1/70000",
+            "tcp://pdc:1?spontaneous",
+        ),
+        *("tcp://a:1?udp=2", "tcp://a:1?udp_port=0", "tcp://a:1?udp_port", "udp://a:1?udp_port=2&udp_port=3"),
+        *(
+            "udp://a:1?spontaneous&udp_port=2",
+            "udp://a:1?interface=lo",
+            "tcp://a:1?udp_port=2&group=10.0.0.1",
+        ),
+    ],
 )
 def test_malformed_addresses_are_bad_input(text):
     with pytest.raises(InputError):
