@@ -1,5 +1,6 @@
 """A system: the grid, its PMUs, and its division into areas."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from topology.system_file.spec import PmuSpec, SystemSpec
 from user_files.errors import InputError, suggestion
 
 WHOLE_GRID = "all"
+_STREAM_BYTES = 56_000  # of the 65,535 in a C37.118 frame; the rest allows for uneven shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +130,9 @@ class System:
         position, count = self._area_position(name), len(self.area_names)
         area, port = self.spec.area[position], self.spec.base_port + position
         publish = area.publish or f"tcp://127.0.0.1:{port}"
-        source = f"tcp://127.0.0.1:{port + count}" if area.source is None else area.source
+        source = (
+            self.streams_at(f"tcp://127.0.0.1:{port + count}", name) if area.source is None else area.source
+        )
         return Addresses(
             publish=publish,
             listen=area.listen or publish,
@@ -136,6 +140,21 @@ class System:
             http=area.http or f"127.0.0.1:{port + 2 * count}",
             stream=area.stream,
         )
+
+    def streams_at(self, address: str, name: str) -> str | list[str]:
+        """The `source` of an area replayed at this address: several streams, if one cannot hold it."""
+        count = math.ceil(self._frame_bytes[self._area_position(name)] / _STREAM_BYTES)
+        return [f"{address}/{idcode}" for idcode in range(1, count + 1)] if count > 1 else address
+
+    @cached_property
+    def _frame_bytes(self) -> Floats:
+        """For each area, at most: its PMUs' blocks, and a recorded status for each end of its branches."""
+        of_pmus = [
+            16 + 8 * len(p.channels) + 32 * len(p.spec.map) + 16 * len(p.spec.breakers) for p in self.pmus
+        ]
+        count, (near, far) = len(self.area_names), self.area_of_bus[self.grid.branches.ends].T
+        branches = np.bincount(np.r_[near, far[far != near]], minlength=count)
+        return np.bincount(self.area_of_bus[self._pmu_positions], of_pmus, count) + 4.0 * branches
 
     def _area_position(self, name: str) -> int:
         if name not in self.area_names:

@@ -83,7 +83,7 @@ def _replay(job: notes.ReplayJob, parent: Parent, log: FilteringBoundLogger) -> 
             yield sample
 
     with Replayer(
-        system, {name: system.addresses(name).sources[0] for name in system.area_names}, log
+        system, {name: system.addresses(name).sources for name in system.area_names}, log
     ) as replayer:
         replayer.play(watched(), speed=1.0 if job.live else None, wait_s=None)
     parent.tell(notes.Finished(frame_number(last.time, system.rate)))

@@ -22,7 +22,13 @@ def on_free_ports(system: System) -> Iterator[System]:
 
         unused = {"listen": None, "http": None, "stream": None}
         areas = [
-            area.model_copy(update={"publish": free_address(), "source": free_address(), **unused})
+            area.model_copy(
+                update={
+                    "publish": free_address(),
+                    "source": system.streams_at(free_address(), area.name),
+                    **unused,
+                }
+            )
             for area in system.spec.area
         ]
         if sys.platform != "linux":

@@ -173,13 +173,20 @@ class Client:
         dialogue = self._dialogue
         # A lossless reader leaves what it cannot use yet with the sender.
         most_reads = 1 if self._lossless and self.url.scheme == "tcp" else MOST_READS
-        for frame in [frame for inlet in self._inlets for frame in inlet.read(most_reads)]:
+        frames: list[Frame] = []
+        loss = None
+        for inlet in self._inlets:
+            try:
+                frames += inlet.read(most_reads)
+            except OSError as error:
+                loss = error  # the last datagrams of a device that hangs up still count
+        for frame in frames:
             self._heard_at = now
             if dialogue:
                 data += dialogue.take(frame, now)
             elif result := self._overhear(frame, now):
                 data.append(result)
-        if dialogue:
+        if dialogue and not loss:
             data += dialogue.tick(now)
             for command in dialogue.commands():
                 self.send(command)
@@ -188,6 +195,8 @@ class Client:
             if not self._is_flowing:
                 self._is_flowing = True
                 self._log.info("source_streaming")
+        if loss:
+            raise loss
 
     def _overhear(self, frame: Frame, now: float) -> Data | None:
         """A spontaneous frame's data, with the blocks that may have changed flagged as invalid."""

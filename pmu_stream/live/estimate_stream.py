@@ -1,6 +1,7 @@
 """An area's estimates as a C37.118 stream, one virtual PMU for each bus, for a PDC or a historian."""
 
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,8 @@ from topology.system_file.stream_url import parse_stream_url
 QUALITY_ANALOG = "QUALITY"  # 0 ok, 1 degraded, 2 unobservable
 _UNOBSERVABLE = 2
 _IDCODES = range(1, 65535)
+_MOST_BODY_BYTES = 65_491  # of a frame that fits a datagram
+_BLOCK_BYTES, _ANALOG_BYTES = 18, 4
 
 
 class EstimateStream:
@@ -40,8 +43,16 @@ class EstimateStream:
         )
         self._is_quality = np.array([a.name == QUALITY_ANALOG for block in blocks for a in block.analogs])
         self._absent = np.full(len(buses), np.nan)
-        header = f"gridhorizon estimates of area {area.name}"
-        self._server = Server(parse_stream_url(url), Configuration(blocks, system.rate), header, log)
+        address, header = parse_stream_url(url), f"gridhorizon estimates of area {area.name}"
+        shares = _shares(blocks)
+        idcodes = (
+            [None] if len(shares) == 1 else [((address.idcode or 1) + k) % 2**16 for k in range(len(shares))]
+        )
+        self._shares = dict(zip(idcodes, shares, strict=True))
+        streams = {k: Configuration(blocks[rows], system.rate) for k, (rows, _) in self._shares.items()}
+        self._server = Server(address, streams, header, log)
+        if len(shares) > 1:
+            log.info("estimate_streams", stream=url, idcodes=idcodes)
 
     def watched(self) -> Watched:
         return self._server.watched()
@@ -57,11 +68,26 @@ class EstimateStream:
         analogs = np.full(len(self._is_quality), ASSUMED_BASE_KV)
         analogs[self._is_quality] = quality
         volts, no_digitals = voltage * self._bases, np.empty(0, np.uint16)
-        with suppress(FrameError):  # a time that the protocol cannot express must not stop the area
-            self._server.send(time, Readings(status, volts, self._absent, self._absent, analogs, no_digitals))
+        for stream, (rows, own_analogs) in self._shares.items():
+            absent = self._absent[rows]
+            readings = Readings(status[rows], volts[rows], absent, absent, analogs[own_analogs], no_digitals)
+            with suppress(FrameError):  # a time that the protocol cannot express must not stop the area
+                self._server.send(time, readings, stream)
 
     def close(self) -> None:
         self._server.close()
+
+
+def _shares(blocks: tuple[Block, ...]) -> list[tuple[slice, slice]]:
+    """The blocks and the analogs of each stream. A stream is filled before the next is begun."""
+    starts, analogs, size = [(0, 0)], 0, 0
+    for row, block in enumerate(blocks):
+        block_bytes = _BLOCK_BYTES + _ANALOG_BYTES * len(block.analogs)
+        if size + block_bytes > _MOST_BODY_BYTES:
+            starts.append((row, analogs))
+            size = 0
+        analogs, size = analogs + len(block.analogs), size + block_bytes
+    return [(slice(a[0], b[0]), slice(a[1], b[1])) for a, b in pairwise([*starts, (len(blocks), analogs)])]
 
 
 def _idcodes(buses: list[int]) -> list[int]:

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from pmu_stream.c37118.configuration import BITS_PER_WORD, Configuration, name_key
+from pmu_stream.c37118.configuration import Configuration, name_key
 from pmu_stream.c37118.data_frames import Readings
 from pmu_stream.live.signals import (
     ASSUMED_BASE_MARK,
@@ -38,6 +38,25 @@ class _Breaker:
     closed_when: int
 
 
+class _Contacts:
+    """Reads all of a stream's mapped breakers at once."""
+
+    def __init__(self, breakers: Sequence[_Breaker]) -> None:
+        self.blocks = np.array([breaker.block for breaker in breakers], np.intp)
+        self._ends = np.array([breaker.end for breaker in breakers], object)
+        self._bits = np.array([bit for breaker in breakers for bit in breaker.bits], np.intp)
+        self._closed_when = np.array([b.closed_when for b in breakers for _ in b.bits], np.uint8)
+        self._first_bits = np.cumsum([0, *(len(breaker.bits) for breaker in breakers)])[:-1]
+
+    def closed(self, readings: Readings, invalid: Bools) -> dict[str, bool]:
+        if not self._ends.size:
+            return {}
+        bits = np.unpackbits(readings.digitals.astype("<u2").view(np.uint8), bitorder="little")
+        is_closed = np.logical_or.reduceat(bits[self._bits] == self._closed_when, self._first_bits)
+        is_known = ~invalid[self.blocks]
+        return dict(zip(self._ends[is_known].tolist(), is_closed[is_known].tolist(), strict=True))
+
+
 class Wiring:
     """What cannot be tied stays missing, and `faults` says why. A PMU that is simply absent is none."""
 
@@ -59,11 +78,13 @@ class Wiring:
         self._assumed_bases = assumed_bases(area.grid, area.channels)
 
         analogs = [(block.station, analog.name) for block in blocks for analog in block.analogs]
-        self._recorded_ends = {
+        recorded = {
             position: name[1:]
             for position, (station, name) in enumerate(analogs)
             if station == RECORDED_BREAKERS and name[1:] in area.grid.branch_end
         }
+        self._recorded_analogs = np.array(list(recorded), np.intp)
+        self._recorded_ends = np.array(list(recorded.values()), object)
         self._breakers: list[_Breaker] = []
         # Three terms for each channel, so that single phasors and three phases share one operation.
         self._terms = np.zeros((len(area.channels), 3), np.intp)
@@ -74,10 +95,11 @@ class Wiring:
         for row, (pmu, first_row) in enumerate(zip(area.pmus, first_rows, strict=False)):
             self._wire_pmu(pmu, row, first_row)
         self._rows = np.flatnonzero(self._channel_block >= 0)
-        self._terms, self._weights = self._terms[self._rows], self._weights[self._rows]
-        self.used_blocks = np.isin(
-            np.arange(len(blocks)), [*self._channel_block, *(breaker.block for breaker in self._breakers)]
-        )
+        term_count = 3 if self._weights[:, 1].any() else 1
+        self._terms, self._weights = (a[self._rows, :term_count] for a in (self._terms, self._weights))
+        self._row_block = self._channel_block[self._rows]
+        self._contacts = _Contacts(self._breakers)
+        self.used_blocks = np.isin(np.arange(len(blocks)), np.r_[self._row_block, self._contacts.blocks])
 
     def sample(self, time: float, readings: Readings, invalid: Bools, mistimed: Bools) -> Sample:
         """A breaker's status does not need a good clock, so only `invalid` blocks lose it."""
@@ -85,23 +107,19 @@ class Wiring:
         is_unusable = np.append(invalid | mistimed, True)
         phasors = np.full(len(self._channel_block), np.nan, complex)
         phasors[self._rows] = (readings.phasors[self._terms] * self._weights).sum(axis=1)
-        phasors[is_unusable[self._channel_block]] = np.nan
+        phasors[self._rows[is_unusable[self._row_block]]] = np.nan
         hertz = np.append(readings.hertz, np.nan)[self._pmu_block]
         hertz[is_unusable[self._pmu_block]] = np.nan
         return Sample(time, phasors, hertz, self._closed(readings, invalid))
 
     def _closed(self, readings: Readings, invalid: Bools) -> dict[str, bool]:
-        if self._recorded_ends:
-            states = ((end, readings.analogs[position]) for position, end in self._recorded_ends.items())
-            return {end: bool(state) for end, state in states if not np.isnan(state)}
-        return {
-            breaker.end: any(
-                readings.digitals[bit // BITS_PER_WORD] >> bit % BITS_PER_WORD & 1 == breaker.closed_when
-                for bit in breaker.bits
-            )
-            for breaker in self._breakers
-            if not invalid[breaker.block]
-        }
+        if not self._recorded_ends.size:
+            return self._contacts.closed(readings, invalid)
+        states = readings.analogs[self._recorded_analogs]
+        is_known = ~np.isnan(states)
+        return dict(
+            zip(self._recorded_ends[is_known].tolist(), (states[is_known] != 0).tolist(), strict=True)
+        )
 
     def _wire_pmu(self, pmu: Pmu, pmu_row: int, first_row: int) -> None:
         with suppress(InputError):  # each channel that needs this block meets the same fault

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from structlog.typing import FilteringBoundLogger
 
 from pmu_stream.c37118.configuration import name_key
 from pmu_stream.c37118.frames import FrameError, Stamp
+from pmu_stream.live.client import DEFAULT_IDCODE
 from pmu_stream.live.server import Server
 from pmu_stream.live.sockets import wait_for
 from pmu_stream.sample import Sample
@@ -25,14 +27,15 @@ _FAREWELL_S = 2.0  # how long paced play waits for its clients to take the last 
 _LONGEST_LAG_S = 1.0  # after a longer stall, play goes on from there instead of rushing to catch up
 
 
-@dataclass
+@dataclass(eq=False)
 class _Outlet:
-    """One address. Areas that name the same one share a stream, as they would share that PDC."""
+    """One stream. Areas that name the same address share it, as they would share that PDC."""
 
-    url: StreamUrl
+    address: StreamUrl
+    idcode: int | None  # only where the address has several streams
     areas: list[str] = field(default_factory=list)
     pmu_rows: list[int] = field(default_factory=list)
-    branch_ends: set[str] = field(default_factory=set)
+    branch_ends: set[str] = field(default_factory=set)  # whose recorded status it is to carry
 
 
 class Replayer:
@@ -44,12 +47,20 @@ class Replayer:
         self._system, self._log = system, log
         self._outlets = _outlets(system, addresses)
         self._devices = [VirtualDevice(system, outlet.pmu_rows) for outlet in self._outlets]
-        self._servers: list[Server] = []
+        self._unmapped = [
+            o.branch_ends - d.carried_ends for o, d in zip(self._outlets, self._devices, strict=True)
+        ]
+        self._servers: dict[StreamUrl, Server] = {}
         with ExitStack() as opened:
-            for outlet, device in zip(self._outlets, self._devices, strict=True):
-                header = f"gridhorizon replay for {', '.join(outlet.areas)}"[:1000]
-                self._servers.append(Server(outlet.url, device.configuration, header, log))
-                opened.callback(self._servers[-1].close)
+            for address in dict.fromkeys(outlet.address for outlet in self._outlets):
+                here = [
+                    (o, d) for o, d in zip(self._outlets, self._devices, strict=True) if o.address == address
+                ]
+                areas = dict.fromkeys(name for outlet, _ in here for name in outlet.areas)
+                header = f"gridhorizon replay for {', '.join(areas)}"[:1000]
+                streams = {outlet.idcode: device.configuration for outlet, device in here}
+                self._servers[address] = Server(address, streams, header, log)
+                opened.callback(self._servers[address].close)
             self._opened = opened.pop_all()
 
     def __enter__(self) -> Self:
@@ -80,7 +91,7 @@ class Replayer:
         origin: tuple[float, float] | None = None  # a time stamp, and when it was sent
         for sample in samples:
             if speed is None:
-                self._serve_until(lambda: not any(s.is_backed_up for s in self._servers), math.inf, stop)
+                self._serve_until(self._is_drained, math.inf, stop)
                 if not stop.is_set() and (absent := self._absent()):
                     raise ConnectionError(f"area {absent[0]} is not reading its stream")
             else:
@@ -102,26 +113,32 @@ class Replayer:
         except FrameError as error:
             raise InputError("the recording", str(error), "Give `time` in UNIX seconds.") from None
         bodies = []
-        for index, (outlet, server) in enumerate(zip(self._outlets, self._servers, strict=True)):
-            if not outlet.branch_ends.intersection(sample.breakers) <= self._devices[index].carried_ends:
+        for index, outlet in enumerate(self._outlets):
+            server = self._servers[outlet.address]
+            if not sample.breakers.keys().isdisjoint(self._unmapped[index]):
                 self._devices[index] = VirtualDevice(
                     self._system, outlet.pmu_rows, sorted(outlet.branch_ends)
                 )
-                server.configure(self._devices[index].configuration)
-            bodies.append(server.encode(self._devices[index].read(sample)))
+                self._unmapped[index] = set()
+                server.configure(self._devices[index].configuration, outlet.idcode)
+            bodies.append(server.encode(self._devices[index].read(sample), outlet.idcode))
         # Sent only once all are made, so that the areas get a frame together, as from real devices.
-        for server, body in zip(self._servers, bodies, strict=True):
-            server.send_body(sample.time, body)
+        for outlet, body in zip(self._outlets, bodies, strict=True):
+            self._servers[outlet.address].send_body(sample.time, body, outlet.idcode)
+
+    def _is_drained(self) -> bool:
+        return not any(server.is_backed_up for server in self._servers.values())
 
     def _finish(self) -> bool:
-        finished = [server.finish() for server in self._servers]
+        finished = [server.finish() for server in self._servers.values()]
         return all(finished)
 
     def _absent(self) -> list[str]:
         absent = [
             name
-            for outlet, server in zip(self._outlets, self._servers, strict=True)
-            if server.streaming_count < (1 if outlet.url.spontaneous else len(outlet.areas))
+            for outlet in self._outlets
+            if not outlet.address.spontaneous
+            and self._servers[outlet.address].readers_of(outlet.idcode) < len(outlet.areas)
             for name in outlet.areas
         ]
         return list(dict.fromkeys(absent))
@@ -129,9 +146,9 @@ class Replayer:
     def _serve_until(self, done: Callable[[], bool], deadline: float, stop: threading.Event) -> None:
         timeout_s = 0.0
         while True:
-            watched = [server.watched() for server in self._servers]
+            watched = [server.watched() for server in self._servers.values()]
             ready = wait_for((entry for entries in watched for entry in entries), timeout_s)
-            for server, entries in zip(self._servers, watched, strict=True):
+            for server, entries in zip(self._servers.values(), watched, strict=True):
                 if any(descriptor in ready for descriptor, _ in entries):
                     server.pump()
             timeout_s = min(deadline - time.monotonic(), _STOP_CHECK_S)
@@ -144,19 +161,33 @@ def _after(seconds: float | None) -> float:
 
 
 def _outlets(system: System, addresses: Mapping[str, str | Sequence[str]]) -> list[_Outlet]:
-    outlets: dict[StreamUrl, _Outlet] = {}
-    for name, given in addresses.items():
+    urls_of = {
+        name: list(dict.fromkeys(map(parse_stream_url, [given] if isinstance(given, str) else given)))
+        for name, given in addresses.items()
+    }
+    # A server answers under whatever stream ID it is asked with, unless an area wants several of it.
+    divided = {
+        address
+        for urls in urls_of.values()
+        for address, count in Counter(replace(url, idcode=None) for url in urls).items()
+        if count > 1
+    }
+    outlets: dict[tuple[StreamUrl, int | None], _Outlet] = {}
+    for name, urls in urls_of.items():
         area = system.whole if name == WHOLE_GRID and name not in system.area_names else system.area(name)
-        urls = list(dict.fromkeys(map(parse_stream_url, [given] if isinstance(given, str) else given)))
         # The PMUs of one station stay together.
         stations: dict[str | int, list[int]] = {}
         for row, pmu in zip(area.pmu_rows.tolist(), area.pmus, strict=True):
             stations.setdefault(name_key(pmu.spec.station or "") or pmu.idcode, []).append(row)
         for turn, url in enumerate(urls):
-            # A server answers under whatever stream ID it is asked with.
-            address = url if url.spontaneous else replace(url, idcode=None)
-            outlet = outlets.setdefault(address, _Outlet(address))
+            address = replace(url, idcode=None)
+            key: tuple[StreamUrl, int | None]
+            if address in divided:
+                key = address, DEFAULT_IDCODE if url.idcode is None else url.idcode
+            else:
+                key = url if url.spontaneous else address, None
+            outlet = outlets.setdefault(key, _Outlet(*key))
             outlet.areas.append(name)
-            outlet.branch_ends.update(area.grid.branch_end)
+            outlet.branch_ends.update(list(area.grid.branch_end)[turn :: len(urls)])
             outlet.pmu_rows += [row for rows in list(stations.values())[turn :: len(urls)] for row in rows]
     return list(outlets.values())

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, repeat
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from pmu_stream.live.signals import (
     station_of,
 )
 from pmu_stream.sample import Sample
+from topology.grid import Floats
 from topology.system import System
 
 _NO_IDCODE = 65535  # no PMU of a system file can have it
@@ -90,19 +91,23 @@ class VirtualDevice:
         self._analogs = np.full(sum(len(block.analogs) for block in blocks), ASSUMED_BASE_KV)
         self._no_rocof = np.full(len(self.configuration.blocks), np.nan)
 
-        self._word_count = sum(block.word_count for block in blocks)
+        self._bit_count = sum(len(block.digitals) for block in blocks)
         first_bits = accumulate((len(block.digitals) for block in blocks), initial=0)
-        self._bits = [
+        bits = [
             (index, position, bit)
             for index, (station, first) in enumerate(zip(stations, first_bits, strict=False))
             for position, bit in enumerate(station.bits.values(), first)
         ]
-        self.carried_ends = {*recorded_ends, *(bit.ends[0] for *_, bit in self._bits)}
+        self._bit_blocks = np.array([index for index, _, _ in bits], np.intp)
+        self._bit_positions = np.array([position for _, position, _ in bits], np.intp)
+        self._closed_when = np.array([bit.closed_when for *_, bit in bits], bool)
+        self._near_ends, self._far_ends = ([bit.ends[side] for *_, bit in bits] for side in (0, 1))
+        self.carried_ends = {*recorded_ends, *self._near_ends}
+        # A bit cannot be absent, so it holds the last status reported, and at first the case's.
         grid = system.grid
-        self._closed = {
-            bit.ends: bool(grid.branches.in_service[grid.branch_end[bit.ends[0]][0]])
-            for *_, bit in self._bits
-        }
+        self._closed = np.array(
+            [grid.branches.in_service[grid.branch_end[e][0]] for e in self._near_ends], bool
+        )
 
     def read(self, sample: Sample) -> Readings:
         """`sample` is of the whole system."""
@@ -112,21 +117,27 @@ class VirtualDevice:
         has_data = np.isfinite(hertz)
         has_data[len(self._pmu_rows) :] = True
         has_data[self._block_of_phasor[np.isfinite(phasors)]] = True
-        for block, _, bit in self._bits:
-            reported = sample.breakers.get(bit.ends[0], sample.breakers.get(bit.ends[1]))
-            if reported is not None:
-                self._closed[bit.ends], has_data[block] = reported, True
+        if sample.breakers and self._near_ends:
+            near, far = _states(sample, self._near_ends), _states(sample, self._far_ends)
+            states = np.where(np.isnan(near), far, near)
+            is_reported = ~np.isnan(states)
+            self._closed[is_reported] = states[is_reported] == 1
+            has_data[self._bit_blocks[is_reported]] = True
         status = np.where(has_data, 0, INVALID).astype(np.uint16)
-        analogs = np.append(self._analogs, [sample.breakers.get(end, np.nan) for end in self._recorded_ends])
+        analogs = np.append(self._analogs, _states(sample, self._recorded_ends))
         return Readings(status, phasors, hertz, self._no_rocof, analogs, self._digitals())
 
     def _digitals(self) -> Words:
-        """A bit cannot be absent, so it holds the last status reported, and at first the case's."""
-        words = np.zeros(self._word_count, np.uint16)
-        for _, position, bit in self._bits:
-            if self._closed[bit.ends] == bit.closed_when:
-                words[position // BITS_PER_WORD] |= 1 << position % BITS_PER_WORD
-        return words
+        bits = np.zeros(self._bit_count, bool)
+        bits[self._bit_positions] = self._closed == self._closed_when
+        return np.packbits(bits, bitorder="little").view("<u2")
+
+
+def _states(sample: Sample, ends: Sequence[str]) -> Floats:
+    """1 for closed, 0 for open, NaN where not reported."""
+    if not sample.breakers:
+        return np.full(len(ends), np.nan)
+    return np.fromiter(map(sample.breakers.get, ends, repeat(np.nan)), float, len(ends))
 
 
 def _stations(system: System, pmu_rows: Sequence[int]) -> list[_Draft]:

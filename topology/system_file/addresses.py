@@ -28,8 +28,9 @@ def check_addresses(system: System, places: Places) -> None:
             raise InputError(places("area", position, "source"), "the list of sources is empty", cure)
         if len(set(addresses.sources)) < len(addresses.sources):
             raise InputError(places("area", position, "source"), "a source is listed twice", "Remove one.")
+        sources = addresses.sources if area.source else addresses.sources[:1]  # default streams share a port
         entries = [("publish", addresses.publish), ("listen", area.listen), ("http", addresses.http)]
-        entries += [("stream", addresses.stream), *(("source", url) for url in addresses.sources)]
+        entries += [("stream", addresses.stream), *(("source", url) for url in sources)]
         machine = ""
         for key, address in entries:
             if address is None:

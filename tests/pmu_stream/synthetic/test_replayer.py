@@ -1,23 +1,37 @@
 import socket
 import threading
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from itertools import islice, repeat
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
 
 from pmu_stream.c37118.configuration import Block, Configuration, Format, Phasor
 from pmu_stream.c37118.data_frames import Readings
+from pmu_stream.live.client import Client
 from pmu_stream.live.estimate_stream import EstimateStream
 from pmu_stream.live.server import MOST_CLIENTS, Server
+from pmu_stream.sample import Sample
 from pmu_stream.simulation import simulate
 from pmu_stream.synthetic.playlists import laps_of
 from pmu_stream.synthetic.replayer import Replayer
 from rigs.commands import wait_until
 from tests.pmu_stream import by_hand as hand
-from tests.pmu_stream.stream_rig import MAPPED, VOLTS, Rig, captured_log, free_url, ieee14_with, numbers
+from tests.pmu_stream.stream_rig import (
+    MAPPED,
+    VOLTS,
+    Rig,
+    captured_log,
+    free_port,
+    free_url,
+    ieee14_with,
+    numbers,
+)
 from topology.loading import load_system
 from topology.system_file.stream_url import parse_stream_url
 from user_files.errors import InputError
@@ -187,3 +201,88 @@ def test_estimates_can_be_read_as_virtual_pmus(base_kv):
         ]
         np.testing.assert_allclose(rig.take(1)[0].phasors, [*voltage[:2], np.nan], rtol=1e-6)
     stream.close()
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+def test_data_goes_to_the_udp_port(scheme):
+    system, url = load_system("ieee14"), f"{free_url(scheme)}?udp_port={free_port(socket.SOCK_DGRAM)}"
+    area, sent = system.area("A2"), simulated(system, 5)
+    with playing(system, {"A2": url}, sent, speed=10), Rig(system, [url], area) as rig:
+        assert_same(rig.take(5), [sample.for_area(area) for sample in sent])
+
+
+@pytest.mark.parametrize("interface", ["lo", "127.0.0.1"])
+@pytest.mark.parametrize(
+    "form", ["udp://{group}:{port}?spontaneous", "{device}?udp_port={port}&group={group}"]
+)
+def test_multicast_on_a_chosen_interface(form, interface):
+    url = form.format(group="239.255.71.18", port=free_port(socket.SOCK_DGRAM), device=free_url())
+    system, url = load_system("ieee14"), f"{url}&interface={interface}"
+    area, sent = system.area("A2"), simulated(system, 5)
+    with Rig(system, [url], area) as rig, playing(system, {"A2": url}, sent, speed=10):
+        assert_same(rig.take(5), [sample.for_area(area) for sample in sent])
+
+
+@pytest.mark.parametrize(("station", "kinds"), [("North", [0x31]), ("North yard, bay seven", [0x52, 0x31])])
+def test_only_cfg3_has_version_2_and_it_comes_unasked_where_cfg2_cuts_a_name(station, kinds):
+    system, url = ieee14_with(f'[[pmu]]\nbus = 2\nstation = "{station}"'), free_url()
+    requests = [hand.frame(hand.COMMAND, bytes([0, word])) for word in (hand.SEND_CFG2, hand.SEND_CFG3)]
+    with playing(system, {"A1": url}, simulated(system, 1)), dial(url) as link, link.makefile("rb") as file:
+        link.sendall(b"".join([*requests, START_COMMAND]))
+        stream, found = file.read(), []
+    while stream:
+        found.append(stream[1])
+        stream = stream[int.from_bytes(stream[2:4]) :]
+    assert found == [*kinds, 0x52, 0x01]
+
+
+@pytest.fixture(scope="module")
+def large():
+    """A chain of buses, each with a PMU: too many for one stream, of measurements or of estimates."""
+    count = 3100
+    with TemporaryDirectory() as folder:
+        buses = "".join(f"{k} {3 if k == 1 else 1} 0 0 0 0 1 1 0 138 1 1.1 0.9;" for k in range(1, count + 1))
+        lines = "".join(f"{k} {k + 1} 0 0.01 0 0 0 0 0 0 1 -360 360;" for k in range(1, count))
+        tables = {
+            "baseMVA": 100,
+            "bus": f"[{buses}]",
+            "gen": "[1 0 0 9 -9 1 100 1 9 0]",
+            "branch": f"[{lines}]",
+        }
+        case = "".join(f"mpc.{name} = {value};\n" for name, value in tables.items())
+        Path(folder, "chain.m").write_text(case)
+        numbers = range(1, count + 1)
+        head = f'case = "chain.m"\nfrequency = 60\nrate = 30\n[[area]]\nname = "A"\nbuses = {list(numbers)}\n'
+        Path(folder, "s.toml").write_text(head + "".join(f"[[pmu]]\nbus = {k}\n" for k in numbers))
+        return load_system(Path(folder, "s.toml"))
+
+
+def test_a_large_area_has_several_streams_at_its_one_default_address(large):
+    assert large.addresses("A").sources == tuple(f"tcp://127.0.0.1:47101/{k}" for k in (1, 2, 3))
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=(3, len(large.channels), 2)) @ [1, 1j]
+    sent = [Sample(hand.SECOND + k / 30, values[k], rng.normal(60, 0.1, len(large.pmus))) for k in range(3)]
+    sent[1] = replace(sent[1], breakers={end: rng.random() < 0.5 for end in large.grid.branch_end})
+    received = replayed(large, large.whole, {"A": large.streams_at(free_url(), "A")}, sent)
+    assert_same(received, sent)
+    assert [sample.breakers for sample in received] == [sample.breakers for sample in sent]
+
+
+def test_estimates_that_one_frame_cannot_hold_go_on_in_the_next_stream_id(large):
+    url, (log, _) = free_url(), captured_log()
+    voltage, quality = np.exp(1e-3j * np.arange(3100)), np.zeros(3100, np.uint8)
+    with ExitStack() as stack:
+        stream = stack.enter_context(closing(EstimateStream(large, large.whole, f"{url}/7", log)))
+        readers = [Client(parse_stream_url(f"{url}/{k}"), Counter(), log, lossless=True) for k in (7, 8)]
+        found = [[], []]
+        while not all(found):
+            stream.pump(0)
+            stream.publish(hand.SECOND, voltage, quality)
+            for reader, frames in zip(readers, found, strict=True):
+                frames += reader.pump(0)
+        for reader in readers:
+            reader.close()
+    np.testing.assert_allclose(np.concatenate([f[0].readings.phasors for f in found]), voltage * VOLTS, 1e-6)
+    assert [name for f in found for name in f[0].configuration.station_names] == [
+        f"EST {k}" for k in large.buses
+    ]

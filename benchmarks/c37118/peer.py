@@ -1,7 +1,7 @@
 """Reads a live stream from pyc37, an independent C37.118 implementation.
 
 uv venv /tmp/peer && uv pip install --python /tmp/peer/bin/python pyc37==1.0.2 psutil
-python benchmarks/c37118_peer.py /tmp/peer/bin/python
+python benchmarks/c37118/peer.py /tmp/peer/bin/python
 """
 
 import cmath

@@ -1,6 +1,6 @@
 """Fuzzes all that reads C37.118 bytes. Only the product's own error types may come out.
 
-    python benchmarks/fuzz_c37118.py [--seconds 600] [--seed 0]
+    python benchmarks/c37118/fuzz.py [--seconds 600] [--seed 0]
 
 Most damage is done inside a frame, which then gets a right checksum, or it would never reach the parsers.
 """
