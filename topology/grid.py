@@ -8,12 +8,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from grid_math.arrays import Bools as Bools
 from grid_math.arrays import Complexes as Complexes
 from grid_math.arrays import Floats as Floats
 from grid_math.arrays import Ints as Ints
+
+Names = NDArray[np.object_]  # of str
 
 
 class BusKind(IntEnum):
@@ -33,6 +36,8 @@ class Buses:
     voltage: Complexes  # the case's own solution or starting point
     base_kv: Floats  # line to line; 0 where the case gives none
     area: Ints  # the case's own area number
+    name: Names  # printable text on one line; empty where the case gives none
+    voltage_limits: Floats  # (buses, 2): the lowest and highest normal magnitude; NaN where there is none
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,9 @@ class Branches:
     tap: Complexes  # ratio and phase shift; 1 for a line
     end_shunt: Complexes  # (branches, 2): further admittance at each bus that opens with the branch
     in_service: Bools
+    rating: Floats  # the apparent power that it may carry for good, at nominal voltage; NaN if unknown
+    is_tie: Bools  # a switch or a jumper: it has no impedance, and `impedance` holds a negligible one
+    open_draw: Complexes  # (branches, 2): what it still draws if open at one end only; part of the bus shunt
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +90,31 @@ class Grid:
     isolated: frozenset[int] = frozenset()  # dead buses, which are in no table
     internal: frozenset[int] = frozenset()  # buses that the reader added, such as star points
     injecting: frozenset[int] = frozenset()  # buses with idle, switched or unmodelled equipment
-    ties: tuple[int, ...] = ()  # rows of the branches that had no impedance and were given one
     frequency_hz: float | None = None
 
     @property
     def bus_count(self) -> int:
         return len(self.buses.number)
+
+    @property
+    def ties(self) -> tuple[int, ...]:
+        """The rows of the branches that have no impedance of their own."""
+        return tuple(np.flatnonzero(self.branches.is_tie).tolist())
+
+    @cached_property
+    def typical_power(self) -> float:
+        """In per unit: 100 MVA in transmission, 10 below 50 kV, and 1 below 1 kV.
+
+        A default or a tolerance for a power, a current or an impedance is a multiple of this, so that it
+        means the same on every base.
+        """
+        highest_kv = self.buses.base_kv.max(initial=0) or np.inf
+        return (100 if highest_kv >= 50 else 10 if highest_kv >= 1 else 1) / self.base_mva
+
+    def label(self, bus: int) -> str:
+        """A bus's number for a message, with its name if it has one: `104 (HARBOUR)`."""
+        name = self.buses.name[self.position[bus]] if bus in self.position else ""
+        return f"{bus} ({name})" if name else str(bus)
 
     @cached_property
     def position(self) -> dict[int, int]:

@@ -47,20 +47,15 @@ def test_dead_islands_are_left_out_and_live_ones_kept():
     assert (grid.buses.number.tolist(), grid.isolated) == ([1, 2, 5, 6], {3, 4, 7})
 
 
-def test_a_tie_keeps_its_buses_together_and_the_gain_usable():
+@pytest.mark.parametrize("base_mva", [0.1, 1, 100, 1000])
+def test_a_tie_is_negligible_beside_its_lines_on_any_base(base_mva):
     case = network([(1, 2), (2, 3), (3, 4)])
-    case["branch"][1, 2:4] = 0
+    case["baseMVA"], case["branch"][:, 2:4] = (
+        base_mva,
+        np.array([[0, 2e-3], [0, 0], [0, 0.1]]) * base_mva / 100,
+    )
     grid = grid_of(case)
-    assert grid.branches.impedance[1] == 1e-4j
-    h = measurement_matrix(grid, channels_by_bus(grid)[2] + channels_by_bus(grid)[3]).toarray()
-    assert np.linalg.cond(h.conj().T @ h) < 1e10
-
-
-def test_a_tie_stays_small_beside_the_lines_on_a_small_base_power():
-    case = network([(1, 2), (2, 3), (3, 4)])
-    case["baseMVA"], case["branch"][:, 2:4] = 1, [[0, 2e-4], [0, 0], [0, 2e-4]]
-    grid = grid_of(case)
-    assert (grid.ties, grid.branches.impedance[1]) == ((1,), pytest.approx(1e-6j))
+    assert (grid.ties, grid.branches.impedance[1] * 100 / base_mva) == ((1,), pytest.approx(2e-6j))
 
 
 def test_a_branch_from_a_bus_to_itself_is_its_shunt():

@@ -1,11 +1,23 @@
 """From a case's tables to a checked `Grid`: the rules that every format shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from topology.grid import Bools, Branches, Buses, BusKind, Floats, Generators, Grid, Ints, take_rows
+from topology.grid import (
+    Bools,
+    Branches,
+    Buses,
+    BusKind,
+    Floats,
+    Generators,
+    Grid,
+    Ints,
+    Names,
+    components,
+    take_rows,
+)
 from user_files.errors import InputError
 
 MAX_BUSES = 200_000
@@ -15,11 +27,13 @@ MAX_BUS_NUMBER = 2**31 - 1
 FIRST_INTERNAL_BUS = 1_000_001  # above every number that PSS/E allows
 ISOLATED = 4  # the bus type of MATPOWER and PSS/E
 
-# A tie with no impedance has no admittance matrix. With this reactance its current stays a state of
-# its own, 10 pu through it part the two voltages by only 0.001 pu, and its entries in H are only 1e4.
-# On a base below 100 MVA the currents are larger in per unit, so it keeps its value in ohms instead.
-_TIE_REACTANCE_PU = 1e-4
-TIE_BELOW_PU = 1e-7
+MAX_NAME_CHARACTERS = 80
+
+_TIE_BELOW_PU = 1e-7  # on 100 MVA
+# A tie has no admittance matrix, so it gets a reactance: this share of the least impedance beside it,
+# within these limits on the grid's typical power. A smaller one would drown the voltages in round-off.
+_TIE_SHARE = 1e-3
+_TIE_REACTANCE_PU = (1e-6, 1e-5)
 _LARGEST_PU = 1e12
 
 # Where in the file a row of the table "bus", "branch" or "generator" stands.
@@ -49,27 +63,35 @@ def assemble_grid(
     """Check the tables, which still point at buses by number, and leave out what is dead."""
     _check_sizes(path, base_mva, buses, branches)
     _check_values(buses, branches, generators, locate)
-    ends = np.column_stack([_positions(buses, column, "branch", locate) for column in branches.ends.T])
-    size = np.abs(branches.impedance)
-    tie = 1j * _TIE_REACTANCE_PU * min(max(base_mva, 1), 100) / 100
-    impedance = np.where(size < TIE_BELOW_PU, tie, branches.impedance)
+    # A case that was cut from a larger one may keep dead branches to the buses that were dropped.
+    rows = np.flatnonzero(branches.in_service | np.isin(branches.ends, buses.number).all(axis=1))
+    ends = [
+        _positions(buses, column, "branch", lambda table, row: locate(table, int(rows[row])))
+        for column in branches.ends[rows].T
+    ]
     grid = Grid(
         base_mva,
         buses,
-        replace(branches, ends=ends, impedance=impedance),
+        take_rows(branches, rows, ends=np.column_stack(ends)),
         replace(generators, bus=_positions(buses, generators.bus, "generator", locate)),
     )
-    grid = _keep(_loops_as_shunts(grid), buses.kind != ISOLATED)
+    grid = _keep(_loops_as_shunts(_with_tie_reactances(grid)), buses.kind != ISOLATED)
     if not grid.bus_count:
         raise InputError(path, "every bus is marked as isolated", "Export a case that is in service.")
     grid = _keep(grid, _energised(grid))
-    return replace(
-        grid,
-        isolated=frozenset(np.setdiff1d(buses.number, grid.buses.number).tolist()),
-        ties=tuple(np.flatnonzero(grid.branches.impedance == tie).tolist())
-        if (size < TIE_BELOW_PU).any()
-        else (),
-    )
+    return replace(grid, isolated=frozenset(np.setdiff1d(buses.number, grid.buses.number).tolist()))
+
+
+def _with_tie_reactances(grid: Grid) -> Grid:
+    branches, size = grid.branches, np.abs(grid.branches.impedance)
+    bare = size < _TIE_BELOW_PU * grid.base_mva / 100
+    is_tie = branches.is_tie | bare
+    node = components(grid.bus_count, branches.ends[is_tie])[branches.ends]
+    least = np.full(grid.bus_count, np.inf)
+    np.minimum.at(least, node[~is_tie], size[~is_tie, None])
+    reactance = np.clip(_TIE_SHARE * least[node[:, 0]], *np.divide(_TIE_REACTANCE_PU, grid.typical_power))
+    impedance = np.where(bare, 1j * reactance, branches.impedance)
+    return replace(grid, branches=replace(branches, impedance=impedance, is_tie=is_tie))
 
 
 def _check_sizes(path: object, base_mva: float, buses: Buses, branches: Branches) -> None:
@@ -94,7 +116,7 @@ def _check_values(buses: Buses, branches: Branches, generators: Generators, loca
         ("branch", "impedance", branches.impedance),
         ("branch", "charging", branches.charging),
         ("branch", "ratio or phase shift", branches.tap),
-        ("branch", "shunt", np.abs(branches.end_shunt).sum(axis=1)),
+        ("branch", "shunt", np.abs(np.c_[branches.end_shunt, branches.open_draw]).sum(axis=1)),
         ("generator", "power", generators.power),
         ("generator", "voltage set point", generators.setpoint),
     )
@@ -149,6 +171,18 @@ def _energised(grid: Grid) -> Bools:
 def _keep(grid: Grid, kept: Bools) -> Grid:
     # All the circuits between two buses go or stay together, so their numbers do not change.
     return grid.part(np.flatnonzero(kept), np.flatnonzero(kept[grid.branches.ends].all(axis=1)))
+
+
+def bus_names(names: Iterable[object]) -> Names:
+    """Each on one line and without padding. Control characters could drive a terminal, and become spaces."""
+    texts = ("" if name is None or name != name else str(name)[:1000] for name in names)
+    printable = (t if t.isprintable() else "".join(c if c.isprintable() else " " for c in t) for t in texts)
+    return np.array([" ".join(text.split())[:MAX_NAME_CHARACTERS].rstrip() for text in printable], object)
+
+
+def limits(values: Floats) -> Floats:
+    """Formats write zero or infinity where there is no limit."""
+    return np.where((values > 0) & (values < _LARGEST_PU), values, np.nan)
 
 
 def starting_voltage(magnitude: Floats, angle_deg: Floats) -> np.ndarray:

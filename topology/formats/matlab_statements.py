@@ -16,17 +16,19 @@ MAX_STATEMENTS = 20_000
 _CONTINUED = "\f"  # stands for `...` and its newline: white space that still counts as a line
 _BLOCK_COMMENT_EDGE = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
 _NOT_CODE = re.compile(r"""[%#].*|\.\.\..*\n?|'(?<![\w)\]}.']')(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""")
+_STRING_NUMBER = re.compile(r"\0(\d+)\0")
 _BRACKET = re.compile(r"[\[\](){}]")
 _BRACKET_OR_END = re.compile(r"[\[\](){}]|[;,\n][;,\s]*")
 _PLAIN_NUMBERS = re.compile(r"[-+.\deE\s,]*", re.ASCII)
 # What word processors and web pages put in place of a space or a minus sign.
-_TYPOGRAPHY = {"\f": " ", "\u00a0": " ", "\u2212": "-", "\u200b": "", "\ufeff": ""}
+_TYPOGRAPHY = {"\0": "?", "\f": " ", "\u00a0": " ", "\u2212": "-", "\u200b": "", "\ufeff": ""}
 
 
 @dataclass(frozen=True)
 class Statement:
-    code: str
+    code: str  # with '' for each string
     line: int
+    strings: tuple[str, ...]
 
     def quoted(self) -> str:
         words = " ".join(self.code[:200].split())
@@ -53,14 +55,19 @@ def _without_block_comments(text: str) -> str:
     return "".join(kept) + ("" if depth else text[start:])
 
 
-def _stand_in(match: re.Match[str]) -> str:
-    return {".": _CONTINUED, "'": "''", '"': "''"}.get(match[0][0], "")
-
-
 def statements(text: str, path: object) -> Iterator[Statement]:
     for odd, plain in _TYPOGRAPHY.items():
         text = text.replace(odd, plain)
-    code = _NOT_CODE.sub(_stand_in, _without_block_comments(text)) + "\n"
+    strings: list[str] = []
+
+    def stand_in(match: re.Match[str]) -> str:
+        first = match[0][0]
+        if first not in "'\"":
+            return _CONTINUED if first == "." else ""
+        strings.append(match[0][1:-1].replace(2 * first, first))
+        return f"\0{len(strings) - 1}\0"
+
+    code = _NOT_CODE.sub(stand_in, _without_block_comments(text)) + "\n"
     start = position = depth = count = 0
     line = 1
     while mark := (_BRACKET if depth else _BRACKET_OR_END).search(code, position):
@@ -74,7 +81,8 @@ def statements(text: str, path: object) -> Iterator[Statement]:
                 cause = f"the file has more than {MAX_STATEMENTS:,} statements"
                 raise InputError(path, cause, "Save the case with MATPOWER's savecase.")
             if statement := code[start : mark.start()].strip():
-                yield Statement(statement, line)
+                own = tuple(strings[int(number)] for number in _STRING_NUMBER.findall(statement))
+                yield Statement(_STRING_NUMBER.sub("''", statement), line, own)
             line, start = line + _lines_in(code[start:position]), position
     if depth:
         cause = "a bracket opened here is never closed"

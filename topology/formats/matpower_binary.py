@@ -7,10 +7,12 @@ import struct
 import zlib
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from topology.formats.matpower import FIELDS, grid_from_tables
+from topology.formats.assembly import MAX_ROWS
+from topology.formats.matpower import FIELDS, grid_from_matpower
 from topology.grid import Floats, Grid
 from user_files.errors import InputError
 from user_files.text_files import too_large
@@ -19,6 +21,8 @@ _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _STRUCT_CLASS, _NUMBER_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
+_CELL_CLASS, _TEXT_CLASS = 1, 4
+_TEXT_TYPES = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
 _MAX_ELEMENTS = 1000  # variables of a file, or members of a structure
 _CURE = "In MATLAB or Octave, save it again with save('case.mat', 'mpc', '-v7')."
 
@@ -37,12 +41,12 @@ def parse_mat(content: bytes, path: object, max_bytes: int) -> Grid:
     if len(cases) != 1 and "mpc" not in cases:
         raise InputError(path, f"the file holds {len(cases) or 'no'} MATPOWER cases", _CURE)
     fields = cases.get("mpc") or next(iter(cases.values()))
-    return grid_from_tables(path, fields, lambda table, row: f"{path}, {table} row {row + 1}")
+    return grid_from_matpower(fields, path)
 
 
-def _structures(data: memoryview, order: str, path: object, max_bytes: int) -> dict[str, dict[str, Floats]]:
+def _structures(data: memoryview, order: str, path: object, max_bytes: int) -> dict[str, dict[str, Any]]:
     """The case's tables in each structure, and under "" those that are variables of their own."""
-    found: dict[str, dict[str, Floats]] = {"": {}}
+    found: dict[str, dict[str, Any]] = {"": {}}
     room = max_bytes
     for kind, body in _elements(data, order):
         if kind == _COMPRESSED:
@@ -63,9 +67,9 @@ def _structures(data: memoryview, order: str, path: object, max_bytes: int) -> d
     return found
 
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _elements(data: memoryview, order: str, most: int = _MAX_ELEMENTS) -> Iterator[tuple[int, memoryview]]:
     offset = 0
-    for _ in range(_MAX_ELEMENTS):
+    for _ in range(most):
         if offset >= len(data):
             return
         kind, size = struct.unpack_from(f"{order}II", data, offset)
@@ -85,15 +89,35 @@ def _array(body: memoryview, order: str) -> tuple[int, tuple[int, ...], str, lis
     return struct.unpack_from(f"{order}I", flags)[0], tuple(dimensions), str(name, "latin-1"), parts
 
 
-def _members(parts: list[tuple[int, memoryview]], order: str) -> dict[str, Floats]:
+def _members(parts: list[tuple[int, memoryview]], order: str) -> dict[str, Any]:
     (_, width), (_, names), *members = parts
     starts = range(0, len(names), struct.unpack_from(f"{order}I", width)[0])
-    tables: dict[str, Floats] = {}
+    tables: dict[str, Any] = {}
     for start, (_, body) in zip(islice(starts, _MAX_ELEMENTS), members, strict=True):
         name = str(names[start : start + starts.step], "latin-1").partition("\0")[0]
         if name in FIELDS and len(body):
             tables |= _table(name, body, order)
+        elif name == "bus_name" and len(body):
+            tables[name] = _texts(body, order)
     return tables
+
+
+def _texts(body: memoryview, order: str) -> list[str]:
+    """The strings of a cell array."""
+    (_, flags), _, _, *cells = _elements(body, order, MAX_ROWS)
+    if struct.unpack_from(f"{order}I", flags)[0] & 0xFF != _CELL_CLASS:
+        return []
+    return [_text(cell, order) if len(cell) else "" for _, cell in cells]
+
+
+def _text(cell: memoryview, order: str) -> str:
+    flags, _, _, parts = _array(cell, order)
+    if flags & 0xFF != _TEXT_CLASS or not parts:
+        return ""
+    encoding = _TEXT_TYPES[parts[0][0]]
+    if encoding in ("utf-16", "utf-32"):
+        encoding += "-le" if order == "<" else "-be"
+    return str(parts[0][1], encoding, "replace")
 
 
 def _table(name: str, body: memoryview, order: str) -> dict[str, Floats]:

@@ -45,6 +45,7 @@ _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "en
 _NAME = r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+"
 _ASSIGNMENT = re.compile(rf"(?P<name>{_NAME})(?P<part>[^=]*+)=(?!=)(?P<value>.*)", re.DOTALL)
 _UNPACKING = re.compile(r"\[(?P<names>[^=\]]*+)\]\s*+=(?!=)(?P<value>.*)", re.DOTALL)
+_STRING_LIST = re.compile(r"\s*+[{\[][\s;,']*+[}\]]'?")
 _CURE = "In MATLAB or Octave, run savecase('plain.m', loadcase(...)) and use that file."
 
 
@@ -60,7 +61,7 @@ def parse_matpower(text: str, path: object) -> Grid:
         lines = script.row_lines.get("gen" if table == "generator" else table)
         return f"{path}, line {lines[row]}" if lines else f"{path}, {table} row {row + 1}"
 
-    return grid_from_tables(path, fields, locate)
+    return grid_from_tables(path, fields, locate, script.bus_names)
 
 
 class _Script:
@@ -69,6 +70,7 @@ class _Script:
         self.workspace = Workspace()
         self.fields = {f"mpc.{field}": field for field in FIELDS}  # by the name of their variable
         self.row_lines: dict[str, list[int]] = {}
+        self.bus_names: tuple[str, ...] = ()
         self._in_function = False
         self._runs: list[bool | None] = []  # for each open block; None where it cannot be told
 
@@ -140,6 +142,10 @@ class _Script:
             function = unpacking["value"].strip().removesuffix("()")
             self._define(names, _INDEX_FUNCTIONS.get(function, {}).values())
         elif assignment := _ASSIGNMENT.fullmatch(statement.code):
+            if assignment["name"].endswith(".bus_name"):
+                # Names that code computes or changes are dropped: none is better than another bus's.
+                is_list = not assignment["part"].strip() and _STRING_LIST.fullmatch(assignment["value"])
+                self.bus_names = statement.strings if is_list else ()
             try:
                 self._assign(assignment, statement.line)
             except NotUnderstoodError as error:

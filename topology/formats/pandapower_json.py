@@ -1,10 +1,5 @@
-"""pandapower's JSON files as a `Grid`.
+"""pandapower networks as a `Grid`. pandapower itself turns their elements into per-unit branches."""
 
-pandapower's own loader imports the modules that a file names, so it never sees the file. The tables
-are read here as plain JSON, and pandapower only turns them into per-unit branches.
-"""
-
-import json
 import logging
 import warnings
 from dataclasses import replace
@@ -13,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from topology.formats.assembly import FIRST_INTERNAL_BUS, ISOLATED
-from topology.formats.matpower import grid_from_tables
-from topology.grid import Floats, Grid
+from topology.formats.matpower import grid_from_tables, open_at_ends
+from topology.formats.pandapower_tables import CURE, network, network_members
+from topology.grid import BusKind, Floats, Grid
 from user_files.errors import InputError
 
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance")
@@ -31,72 +27,40 @@ _INJECTING = (
     "asymmetric_load",
     "asymmetric_sgen",
 )
-_CURE = "Check that pandapower's runpp solves it, and save it again with to_json."
+
+
+def grid_from_pandapower(net: Any, place: object = "the network") -> Grid:
+    """A network in memory, which is left as it is. The grid is the one that its JSON file would give."""
+    import pandapower
+
+    if not isinstance(net, pandapower.pandapowerNet):
+        raise InputError(
+            place, f"a {type(net).__name__} is not a pandapower network", "Give a pandapowerNet."
+        )
+    with warnings.catch_warnings(action="ignore"):
+        return parse_pandapower(pandapower.to_json(net), place)
 
 
 def parse_pandapower(text: str, path: object) -> Grid:
-    members = _members(text, path)
+    members = network_members(text, path)
     try:
         import pandapower  # noqa: F401
     except ImportError:
-        cure = "Install it with `pip install 'gridhorizon[pandapower]'`."
+        cure = 'Install it with `pip install pandapower`, or `pip install ".[pandapower]"` in the clone.'
         raise InputError(path, "reading a pandapower network needs pandapower", cure) from None
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _grid(_network(members), path)
+            return _grid(network(members, path), path)
     except InputError:
         raise
     except Exception as error:  # pandapower does not validate its tables, and fails in any way
         cause = f"pandapower cannot convert the network ({type(error).__name__}: {str(error)[:200]})"
-        raise InputError(path, cause, _CURE) from None
+        raise InputError(path, cause, CURE) from None
     finally:
         logger.setLevel(level)
-
-
-def _members(text: str, path: object) -> dict[str, Any]:
-    try:
-        document = json.loads(text)
-        members = document["_object"] if document["_class"] == "pandapowerNet" else None
-        members = json.loads(members) if isinstance(members, str) else members
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}, line {error.lineno}", f"this is not valid JSON ({error.msg})", _CURE
-        ) from None
-    except (KeyError, TypeError, ValueError, RecursionError):
-        members = None
-    if not isinstance(members, dict):
-        raise InputError(path, "this JSON file is not a pandapower network", "Save one with to_json.")
-    return members
-
-
-def _network(members: dict[str, Any]) -> Any:
-    import pandapower
-    import pandas  # type: ignore[import-untyped]
-
-    net = pandapower.create_empty_network()
-    for name, member in members.items():
-        if name in ("version", "format_version", "f_hz", "sn_mva"):
-            net[name] = member["_object"] if isinstance(member, dict) else member
-        elif isinstance(member, dict) and member.get("_class") == "DataFrame":
-            if name in ("controller", "characteristic", "output_writer", "protection") or name.startswith(
-                ("res_", "_")
-            ):
-                continue
-            split = json.loads(member["_object"])
-            if not split["data"]:
-                continue
-            table = pandas.DataFrame(split["data"], split["index"], split["columns"])
-            for column, kind in member.get("dtype", {}).items():
-                if column in table and kind in ("float64", "float32"):
-                    table[column] = table[column].astype(float)
-            net[name] = table
-    net["format_version"] = members.get("format_version", net["version"])
-    net["sn_mva"], net["f_hz"] = float(net["sn_mva"]), float(net["f_hz"])
-    pandapower.convert_format(net)
-    return net
 
 
 def _grid(net: Any, path: object) -> Grid:
@@ -111,22 +75,16 @@ def _grid(net: Any, path: object) -> Grid:
     bus, branch, end_shunt = case["bus"], case["branch"], _end_shunts(case, path)
     bus[np.isin(bus[:, 0], dead), 1] = ISOLATED
     injecting = {int(number) for name in _INJECTING for number in net[name].bus}
-    injecting |= {*net.dcline.from_bus.tolist(), *net.dcline.to_bus.tolist()}
-
-    open_end = _open_ends(net, switches, branch) | np.isin(branch[:, :2], dead)
-    for row in np.flatnonzero((branch[:, 10] > 0) & (open_end.sum(axis=1) == 1)):
-        closed_end = int(open_end[row, 0])
-        drawn = _open_circuit_admittance(branch[row], end_shunt[row], closed_end) * net.sn_mva
-        bus[bus[:, 0] == branch[row, closed_end], 4:6] += drawn.real, drawn.imag
-        injecting.add(int(branch[row, closed_end]))
-    branch[open_end.any(axis=1), 10] = 0
+    names = _describe_buses(net, bus)
+    tables = {"baseMVA": np.array([[net.sn_mva]]), "bus": bus, "gen": case["gen"], "branch": branch}
+    tables["branch_shunt"] = end_shunt.view(float)
+    injecting |= open_at_ends(tables, _open_ends(net, switches, branch) | np.isin(branch[:, :2], dead))
 
     def locate(table: str, row: int) -> str:
         ends = case["gen" if table == "generator" else table][row, : 2 if table == "branch" else 1]
         return f"{path}, {table} {'-'.join(f'{end:.0f}' for end in ends)}"
 
-    tables = {"baseMVA": np.array([[net.sn_mva]]), "bus": bus, "gen": case["gen"], "branch": branch}
-    grid = grid_from_tables(path, tables | {"branch_shunt": end_shunt.view(float)}, locate)
+    grid = grid_from_tables(path, tables, locate, names)
     own = frozenset(net.bus.index.tolist())
     return replace(
         grid,
@@ -135,6 +93,24 @@ def _grid(net: Any, path: object) -> Grid:
         injecting=frozenset(injecting),
         frequency_hz=net.f_hz,
     )
+
+
+def _describe_buses(net: Any, bus: Floats) -> list[object]:
+    """Put the voltage limits and the stored solution into the bus table, and return the names."""
+    numbers = bus[:, 0].astype(int)
+    own = net.bus.reindex(index=numbers, columns=["name", "max_vm_pu", "min_vm_pu"])
+    highest, lowest = own[["max_vm_pu", "min_vm_pu"]].to_numpy(float).T
+    bus[:, 11], bus[:, 12] = np.where(highest < 2, highest, 0), lowest  # 2 is pandapower's "none"
+    if len(solved := net.stored.get("res_bus", ())):
+        voltage = solved.reindex(index=numbers, columns=["vm_pu", "va_degree"]).to_numpy(float, copy=True)
+        start, stop = net._pd2ppc_lookups["branch"].get("xward", (0, 0))
+        if stop > start and len(wards := net.stored.get("res_xward", ())):
+            inner = wards.reindex(index=net.xward.index, columns=["vm_internal_pu", "va_internal_degree"])
+            rows = net._pd2ppc_lookups["aux"]["xward"][net.xward.in_service.to_numpy(bool)]
+            voltage[net._pd2ppc_lookups["bus"][rows]] = inner[net.xward.in_service.astype(bool)]
+        known = np.isfinite(voltage).all(axis=1) & (bus[:, 1] != BusKind.REFERENCE)
+        bus[known, 7:9] = voltage[known]
+    return own["name"].tolist()
 
 
 def _per_unit_case(net: Any) -> dict[str, Any]:
@@ -151,13 +127,23 @@ def _per_unit_case(net: Any) -> dict[str, Any]:
     net["switch"] = couplers.assign(closed=True, z_ohm=1.0)
     for name in ("bus", *_BRANCHES):
         net[name] = net[name].assign(in_service=True)
-    case = to_ppc(net, init="flat", mode="pf", check_connectivity=False, voltage_depend_loads=False)
+    for name in ("line", "trafo", "trafo3w"):  # without this column, the ratings are left out
+        net[name]["max_loading_percent"] = 100.0
+    options = net.user_pf_options
+    if "loss_side" not in net.trafo3w:
+        net.trafo3w["loss_side"] = options.get("trafo3w_losses", "hv")
+    chosen = {key: options[key] for key in ("trafo_model", "switch_rx_ratio") if key in options}
+    case = to_ppc(net, init="flat", mode="pf", check_connectivity=False, voltage_depend_loads=False, **chosen)
     bus, gen, branch = (np.array(case[name].real, float) for name in ("bus", "gen", "branch"))
     for name, (start, stop) in net._pd2ppc_lookups["branch"].items():
         if name in closed:
             branch[start:stop, 10] = np.resize(closed[name], stop - start)
         if name == "switch":
             branch[start:stop, 2:4] *= np.nan_to_num(couplers.z_ohm.to_numpy(float))[:, None]
+            kv = net.bus.vn_kv[couplers.bus].to_numpy(float)
+            branch[start:stop, 5] = 3**0.5 * kv * np.array(couplers.get("in_ka", 0), float)
+        if name in ("impedance", "xward"):
+            branch[start:stop, 5] = 0
 
     number, row_of_bus = np.full(len(bus), -1), net._pd2ppc_lookups["bus"][net.bus.index]
     connected = row_of_bus < len(bus)
@@ -193,11 +179,3 @@ def _end_shunts(case: dict[str, Any], path: object) -> np.ndarray:
     )
     surplus = case.get("branch_g_asym", 0) + 1j * case.get("branch_b_asym", 0)
     return np.column_stack([conductance / ratio**2, conductance + surplus]) / 2
-
-
-def _open_circuit_admittance(row: Floats, end_shunt: np.ndarray, closed_end: int) -> complex:
-    """What a branch that is open at its other end still draws."""
-    ratio_squared = (row[8] or 1) ** 2
-    legs = 0.5j * row[4] + end_shunt * [ratio_squared, 1]
-    near, far = legs[closed_end], legs[1 - closed_end]
-    return complex(near + far / (1 + far * complex(row[2], row[3]))) / (1 if closed_end else ratio_squared)

@@ -18,7 +18,7 @@ from user_files.errors import InputError
 
 _PAIRS = ("1-2", "2-3", "3-1")
 _WINDING_OUT = {2: 1, 3: 2, 4: 0}  # STAT, and the one winding that it takes out of service
-_TABLE_FIELD = {32: 13, 33: 13, 34: 22, 35: 23}
+_TABLE_FIELD = {34: 22, 35: 23}  # 13 in earlier versions
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class BranchRow:
     ends: tuple[int, int]
     impedance: complex
     in_service: bool
+    rating_mva: float
     charging: complex = 0
     tap: complex = 1
     end_shunt: tuple[complex, complex] = (0, 0)
@@ -53,14 +54,18 @@ class Transformers:
         """One branch, or three that meet at `star_bus`."""
         first, impedances, *winding_lines = lines
         buses = [abs(first.whole(k, name)) for k, name in enumerate("IJK"[: len(winding_lines)])]
+        status = first.whole(11, "STAT", 1, range(5 if len(buses) == 3 else 2))
+        if not status and not self._base_kv.keys() >= set(buses):
+            return []
+        ratings = [line.rating(3) for line in winding_lines]
         windings = [self._winding(first, line, bus) for line, bus in zip(winding_lines, buses, strict=True)]
         magnetising = self._magnetising(first, impedances, windings[0])
-        status = first.whole(11, "STAT", 1, range(5 if len(buses) == 3 else 2))
         if len(buses) == 2:
             one, two = windings
             impedance = self._impedance(first, impedances, 0) * one.correction * two.ratio**2
             ends, tap = (buses[0], buses[1]), one.tap / two.ratio
-            return [BranchRow(first, ends, impedance, bool(status), tap=tap, end_shunt=(magnetising, 0))]
+            shunts = (magnetising, 0)
+            return [BranchRow(first, ends, impedance, bool(status), ratings[0], tap=tap, end_shunt=shunts)]
 
         between = [self._impedance(first, impedances, pair) for pair in range(3)]
         factors = [winding.correction for winding in windings]
@@ -72,6 +77,7 @@ class Transformers:
                 (buses[k], star_bus),
                 (between[k] + between[k - 1] - between[k - 2]) / 2 * factors[k],
                 in_service=bool(status) and _WINDING_OUT.get(status) != k,
+                rating_mva=ratings[k],
                 tap=windings[k].tap,
                 end_shunt=(0 if k else magnetising, 0),
             )
@@ -142,7 +148,7 @@ class Transformers:
         return lines[0].whole(0, "I"), (points[factors != 0, 0], factors[factors != 0])
 
     def _correction(self, line: Record, ratio: float) -> complex:
-        table = line.whole(_TABLE_FIELD[self._raw.version], "TAB", 0)
+        table = line.whole(_TABLE_FIELD.get(self._raw.version, 13), "TAB", 0)
         if not table:
             return 1
         positions, factors = self._tables.get(table, (np.zeros(0), np.zeros(0, complex)))

@@ -69,7 +69,7 @@ def test_modules_that_the_file_names_are_not_imported(pandapower, tmp_path, monk
     [
         ("[1]", "not a pandapower"),
         ("{\n,", "line 2"),
-        ('{"_class": "pandapowerNet", "_object": {}}', r"gridhorizon\[pandapower\]"),
+        ('{"_class": "pandapowerNet", "_object": {}}', r"pip install pandapower"),
     ],
 )
 def test_refusals_without_pandapower(tmp_path, monkeypatch, text, said):

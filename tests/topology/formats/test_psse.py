@@ -72,7 +72,7 @@ def test_switching_devices_are_ties():
         raw_text(35, system_switching_device=[f"30,50,'@1',0.0{ratings},1", f"50,30,'@2',0.0002{ratings},0"])
     )
     rows = [grid.branch_end[name][0] for name in ("30-50#2", "30-50#3")]
-    assert grid.branches.impedance[rows].tolist() == [1e-4j, 2e-4j]
+    assert grid.branches.is_tie[rows].tolist() == [True, False]
     assert grid.branches.in_service[rows].tolist() == [True, False]
 
 
@@ -112,8 +112,9 @@ def test_other_spellings_give_the_same_grid(change):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        (raw_text().replace(" 33,", " 30,", 1), "line 1: this is RAW version 30"),
-        ("1" + raw_text()[1:], "changes to another case"),
+        (raw_text().replace(" 33,", " 26,", 1), "line 1: this is RAW version 26"),
+        (raw_text().replace(" 33,", " 30,", 1), "check the version"),
+        ("1" + raw_text().replace("30,50,", "30,55,")[1:], "changes to another case"),
         (raw_text().partition("0 / END OF BRANCH")[0], "ends within the branch data"),
         (raw_text().replace("0.002,0.03", "0.002,x"), r"line 20: X \(field 5\) is x"),
         (raw_text().replace("30,50,", "30,55,"), "line 22: the branch is at bus 55"),
@@ -123,7 +124,7 @@ def test_other_spellings_give_the_same_grid(change):
         (raw_text(34).replace(" 34,", " 35,", 1), "version"),
         (raw_text(35).replace(" 35,", " 34,", 1), "version"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_faults_are_placed(text, said):
     with pytest.raises(InputError, match=said):
