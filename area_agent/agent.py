@@ -1,13 +1,17 @@
 """One area as a state machine: samples, messages and the time go in; messages and reports come out.
 
-A frame has two steps. It *begins* when every earlier frame is done: the estimator takes the area's own
-measurements, and one message goes to each neighbour. It *concludes* when the neighbours' messages for
-it are in. A lossless agent waits for them however long it takes. A live agent waits for most of the
-frame's deadline, and not at all for a neighbour that has fallen silent or already moved on.
+A frame has two steps. When it *begins*, the estimator takes the area's own measurements, and one message
+goes to each neighbour. It *concludes* when the neighbours' messages for it are in. A lossless agent waits
+for them however long it takes. A live agent waits for most of the frame's deadline, and not at all for a
+neighbour that has fallen silent or already moved on.
+
+Frames conclude in order. Live, and with a method that overlaps, a frame begins on arrival even while
+earlier ones wait. So a link may be slower than the frame period, and waiting for one neighbour never
+holds back the messages to another. Otherwise a frame begins when every earlier one is done.
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 
 from area_agent.errors import EstimatorError
@@ -21,7 +25,7 @@ from area_agent.timeline import LONGEST_GAP_S, Slot, Timeline
 from coordinator_free_net.messages import BoundaryMessage
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
-from state_estimators.protocol import Calibration, Options, Scan
+from state_estimators.protocol import Calibration, Event, Options, Scan
 from topology.system import Area, System
 
 _WAITING_SHARE = 0.7  # of the deadline; the rest is for concluding and publishing
@@ -58,7 +62,8 @@ class Agent:
         self._stepper = Stepper(system, area, method, self.options, live, submit)
         self.model = self._stepper.model
         self.last_sample: Sample | None = None  # behind the latest report, if that frame came in
-        self._begun: Slot | None = None
+        self._overlaps = live and method.overlaps
+        self._open: deque[Slot] = deque()  # begun and not concluded
         self._concluded: int | None = None
         self._saved: Memory | None = None
 
@@ -84,31 +89,41 @@ class Agent:
     def advance(self, now: float, *, hurry: bool = False) -> Iterator[BoundaryMessage | Report]:
         """Do all that can be done by `now`; with `hurry`, without waiting for any neighbour."""
         self._timeline.follow(now)
-        while self._begun or self._timeline.slots:
-            if self._begun is None:
-                self._begun = self._timeline.slots.popleft()
-                yield from self._begin(self._begun)
-            if not hurry and now < self._wait_until(self._begun):
+        for neighbour in self.neighbours.values():
+            neighbour.review(now)
+        while True:
+            if self._open and (hurry or now >= self._wait_until(self._open[0])):
+                yield self._conclude(self._open.popleft())
+            elif self._can_begin():
+                self._open.append(self._timeline.slots.popleft())
+                yield from self._begin(self._open[-1])
+            else:
                 return
-            slot, self._begun = self._begun, None
-            yield self._conclude(slot)
 
     def next_wakeup(self) -> float | None:
         """When `advance` will have something to do even if nothing arrives."""
-        if self._begun is None and self._timeline.slots:
+        if self._can_begin():
             return -math.inf  # the driver broke off `advance` after a report
-        times = (self._timeline.follow_at(), self._wait_until(self._begun) if self._begun else None)
+        times = (self._timeline.follow_at(), self._wait_until(self._open[0]) if self._open else None)
         return min((time for time in times if time is not None and time < math.inf), default=None)
 
     def memory(self) -> Memory | None:
-        """The estimator's state, if it has one and is between frames."""
-        if self._begun or self._concluded is None:
+        """The estimator's state, if it has one, and is between frames or overlaps them."""
+        if self._concluded is None or (self._open and (not self._overlaps or self._stepper.has_failed)):
             return None
-        return self._stepper.memory(self._concluded)
+        return self._stepper.memory(self._open[-1].frame if self._open else self._concluded)
 
     def resume(self, memory: Memory) -> None:
         """Start from this state, if the first frame comes soon enough after it."""
         self._saved = memory
+
+    def note(self, event: Event) -> None:
+        """Something that the driver found, for the next report."""
+        self._stepper.events.append(event)
+
+    @property
+    def calibrates(self) -> bool:
+        return self._stepper.slow_loop.exists
 
     def calibration(self) -> Calibration | None:
         """The same object until there is a newer one."""
@@ -117,6 +132,14 @@ class Agent:
     def recall(self, calibration: Calibration) -> None:
         """Before the first frame. Raises `ModelError` if the calibration is unsound."""
         self._stepper.slow_loop.recall(calibration)
+
+    def _can_begin(self) -> bool:
+        slots = self._timeline.slots
+        if not (slots and self._open):
+            return bool(slots)
+        # After a jump in time or a failure comes a new estimator, which knows nothing of the open frames.
+        starts_afresh = slots[0].jump_frames or self._stepper.has_failed
+        return self._overlaps and len(self._open) < self._lag_frames and not starts_afresh
 
     def _begin(self, slot: Slot) -> list[BoundaryMessage]:
         if self._concluded is None or slot.jump_frames:

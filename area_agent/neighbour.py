@@ -25,13 +25,15 @@ class Neighbour:
         self._inbox_frames, self._dropped = inbox_frames, dropped
         self._latest: int | None = None
         self._absent_frames = self._unused_frames = 0
-        self._announced = Standing.HEARD
+        self._refused_at = 0.0
+        self._is_late = False  # its last message came after that frame was published
+        self._announced = (Standing.HEARD, "")
 
     def take(self, message: BoundaryMessage, concluded: int | None, now: float) -> bool:
         """Whether the message is news from a neighbour that agrees with us."""
         if message.terms != self.terms:
             self._dropped["mismatch"] += 1
-            self.refuse(difference(self.terms, message.terms))
+            self.refuse(difference(self.terms, message.terms), now)
             return False
         frame = message.frame
         passed = concluded is not None and frame <= concluded
@@ -39,7 +41,8 @@ class Neighbour:
         if frame in self._inbox or (passed and overtaken):
             self._dropped["replayed"] += 1
             return False
-        self.mismatch, self.heard_at = "", now
+        self.heard_at, self._is_late = now, passed
+        self._forget_mismatch()
         if not overtaken:
             self._latest = frame
         if passed:
@@ -51,8 +54,18 @@ class Neighbour:
             self._dropped["overflow"] += 1
         return True
 
-    def refuse(self, reason: str) -> None:
-        self.mismatch, self.standing = reason, Standing.MISMATCH
+    def refuse(self, reason: str, now: float) -> None:
+        self.mismatch, self.standing, self._refused_at = reason, Standing.MISMATCH, now
+
+    def review(self, now: float) -> None:
+        """A mismatch stands only while it keeps showing: a neighbour that was stopped is just silent."""
+        if self.mismatch and now - self._refused_at > 1 + 2 / self.terms.rate:
+            self._forget_mismatch()
+
+    def _forget_mismatch(self) -> None:
+        if self.mismatch:
+            self.mismatch, self.standing = "", Standing.SILENT
+            self._absent_frames = self._unused_frames = 0
 
     def start_at(self, frame: int) -> None:
         """A timeline begins: give the neighbour the benefit of the doubt, and forget other timelines."""
@@ -84,11 +97,14 @@ class Neighbour:
             self.standing = Standing.SET_ASIDE
         else:
             return None
-        if self.standing == self._announced:
+        news = (self.standing, self.mismatch if self.standing == Standing.MISMATCH else "")
+        if news == self._announced:
             return None
-        self._announced = self.standing
+        self._announced = news
         kind, detail = _EVENTS[self.standing]
-        return Event(kind, self.name, self.mismatch or detail)
+        if self.standing == Standing.SILENT and self._is_late:
+            detail += "; they come, but too late for `deadline_ms`"
+        return Event(kind, self.name, news[1] or detail)
 
 
 def lasting_frames(rate: int) -> int:

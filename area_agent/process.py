@@ -215,7 +215,7 @@ class AreaProcess:
 
     def _look_after(self, now: float) -> None:
         for name, reason in self._mesh.refusals.items():
-            self._agent.neighbours[name].refuse(reason)
+            self._agent.neighbours[name].refuse(reason, now)
         self.vitals.source_connected = self._feed.connected
         self._mesh.announce(self.vitals.status(self._name, now))
         if not self._live and (reasons := [r for r in _UNUSABLE_MESSAGES if self._mesh.dropped[r]]):

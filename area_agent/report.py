@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from state_estimators.protocol import BadDatum, Bools, Complexes, Event, Floats
+from state_estimators.protocol import BadDatum, Bools, Calibration, Complexes, Event, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Report:
     step_seconds: float  # spent in the estimator
     arrival: float | None  # on the driver's clock; None for a frame that never came
     branch_admittance: Complexes | None = None  # (branches, 2, 2) as calibrated; None for the case's
+    calibration: Calibration | None = None  # in the first report after the slow loop has learnt more
 
     @property
     def voltage(self) -> Complexes:

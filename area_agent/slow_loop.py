@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 
-from state_estimators.protocol import Calibrating, Calibration, Estimator, Job
+from state_estimators.protocol import Calibrating, Calibration, Estimator, Job, ModelError
 
 Submit = Callable[[Job], Future[object]]
 
@@ -22,14 +23,22 @@ class SlowLoop:
         self._submit = submit
         self._estimator: Calibrating | None = None
         self._running: Future[object] | None = None
+        self._told: Calibration | None = None
+
+    @property
+    def exists(self) -> bool:
+        return self._estimator is not None
 
     def serve(self, estimator: Estimator) -> None:
         """Take up a new estimator, which inherits what the last one learnt."""
         learnt = self.calibration()
         self._estimator = estimator if isinstance(estimator, Calibrating) else None
+        if self._running:
+            self._running.cancel()
         self._running = None
         if learnt:
-            self.recall(learnt)
+            with suppress(ModelError):  # it may be what broke the last one
+                self.recall(learnt)
 
     def turn(self) -> None:
         """Between frames. Never waits."""
@@ -44,6 +53,12 @@ class SlowLoop:
     def calibration(self) -> Calibration | None:
         return self._estimator.calibration() if self._estimator else None
 
+    def news(self) -> Calibration | None:
+        """Each newer calibration, once."""
+        told, self._told = self._told, self.calibration()
+        return None if self._told is told else self._told
+
     def recall(self, calibration: Calibration) -> None:
         if self._estimator:
             self._estimator.recall(calibration)
+            self._told = self.calibration()

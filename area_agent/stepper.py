@@ -1,7 +1,8 @@
 """One frame through the estimator: breakers applied, buses graded, silent PMUs noticed."""
 
+from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -42,7 +43,20 @@ class Memory:
     arrays: Mapping[str, NDArray[Any]]
 
 
+@dataclass
+class _OpenFrame:
+    """What a frame's report needs from when it began. Later frames may have begun since."""
+
+    closed: NDArray[np.bool_]
+    present: NDArray[np.bool_]
+    events: list[Event]
+    seconds: float = 0.0  # spent in the estimator
+    is_lost: bool = False  # the estimator that took it has been replaced
+
+
 class Stepper:
+    """`begin` opens a frame. `estimate` and then `report` conclude the oldest that is open."""
+
     def __init__(
         self,
         system: System,
@@ -73,12 +87,12 @@ class Stepper:
         self._present = np.zeros(len(area.channels), bool)
         self._voltage = np.ones(len(self.model.buses), complex)
         self._failure: Exception | None = None
-        self._seconds = 0.0
+        self._open: deque[_OpenFrame] = deque()
 
     @property
     def has_failed(self) -> bool:
-        """Whether the frame that has begun is already lost."""
-        return self._failure is not None
+        """Whether the frames that have begun are already lost."""
+        return self._failure is not None or bool(self._open and self._open[0].is_lost)
 
     def begin(self, slot: Slot) -> Mapping[str, Boundary]:
         if slot.jump_frames:
@@ -86,23 +100,28 @@ class Stepper:
             self.events.append(Event(EventKind.TIME_JUMP, self.model.name, detail))
             self._restart()
         frame = self._frame(slot)
-        self.slow_loop.turn()
+        opened, self.events = _OpenFrame(self._closed, self._present, self.events), []
+        self._open.append(opened)
         began = perf_counter()
         try:
+            self.slow_loop.turn()
+            began = perf_counter()  # a job that ran at once is not this frame's work
             return self._estimator.update(frame)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             self._failure = error
             return {}
         finally:
-            self._seconds = perf_counter() - began
+            opened.seconds = perf_counter() - began
 
     def estimate(self, slot: Slot, heard: Mapping[str, Boundary]) -> Estimate:
+        if self._open[0].is_lost:
+            return self._held()
         began = perf_counter()
         try:
             if self._failure:
                 raise self._failure
             estimate = self._estimator.estimate(heard)
-            self._seconds += perf_counter() - began
+            self._open[0].seconds += perf_counter() - began
             self._check(estimate)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             return self._recover(slot, error)
@@ -110,11 +129,11 @@ class Stepper:
         return estimate
 
     def report(self, slot: Slot, estimate: Estimate, used: list[str]) -> Report:
-        own = self.model.own_count
+        own, opened = self.model.own_count, self._open.popleft()
         quality = estimate.quality
         if quality is None:
-            quality = self._grader.grade(self._present, used, self._closed)
-        events, self.events = (*self.events, *estimate.events), []
+            quality = self._grader.grade(opened.present, used, opened.closed)
+        events, self.events = (*opened.events, *self.events, *estimate.events), []
         return Report(
             self.model.name,
             slot.frame,
@@ -122,13 +141,14 @@ class Stepper:
             estimate.voltage.astype(complex),  # copies, since an estimator may reuse its arrays
             *polar_deviations(estimate.voltage[:own], estimate.covariance[:own]),
             quality=quality.astype(np.uint8),
-            closed=self._closed,
+            closed=opened.closed,
             found_open=estimate.found_open,
             events=events,
             bad_data=estimate.bad_data,
-            step_seconds=self._seconds,
+            step_seconds=opened.seconds,
             arrival=slot.arrival,
             branch_admittance=estimate.branch_admittance,
+            calibration=self.slow_loop.news(),
         )
 
     def memory(self, frame: int) -> Memory | None:
@@ -144,8 +164,8 @@ class Stepper:
                 raise ModelError(f"stale: the first frame is {gap / self.model.rate:+.1f} s from it", "")
             if isinstance(self._estimator, Resumable):
                 self._estimator.restore(memory.arrays)
-                for _ in range(gap - 1):
-                    self._estimator.update(self._nothing)
+                for number in range(memory.frame + 1, frame):
+                    self._estimator.update(replace(self._nothing, number=number))
                     self._estimator.estimate({})
         except (ValueError, LookupError, ArithmeticError) as error:
             cause = error.cause if isinstance(error, ModelError) else repr(error)
@@ -213,9 +233,14 @@ class Stepper:
             raise EstimatorError(cause) from error
         self._failure = None
         self._restart()
+        for opened in self._open:
+            opened.is_lost = True
+        self.events.append(Event(EventKind.ESTIMATOR_RESTARTED, self.model.name, cause))
+        return self._held()
+
+    def _held(self) -> Estimate:
         return Estimate(
             self._voltage,
             np.tile(np.eye(2), (len(self._voltage), 1, 1)),
             np.full(self.model.own_count, Quality.UNOBSERVABLE, np.uint8),
-            (Event(EventKind.ESTIMATOR_RESTARTED, self.model.name, cause),),
         )

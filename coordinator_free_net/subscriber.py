@@ -15,6 +15,7 @@ from coordinator_free_net.wire import MAX_MESSAGE_BYTES
 _MAX_THREADS = 16
 _CHECK_PERIOD_S = 0.1
 _REDIAL_AFTER_S = 0.25
+_REFUSAL_LASTS_S = 3.0  # unless it shows again, so that none outlives the process that caused it
 _ENCRYPTION_BYTES = 64
 _HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "it does not accept our key",
@@ -40,6 +41,7 @@ class _Connection:
     def __init__(self, name: str, url: str, socket: Socket) -> None:
         self.name, self.url, self.socket = name, url, socket
         self.refusal: str | None = None
+        self._refused_at = 0.0
         self._established = False
         self._cut_handshakes = 0
         self._abandoned_at: float | None = None
@@ -48,9 +50,14 @@ class _Connection:
         self._events.rcvhwm = 0  # a full queue would block ZeroMQ's own thread
         self._events.connect(f"inproc://events/{id(self)}")
 
+    def refuse(self, reason: str) -> None:
+        self.refusal, self._refused_at = reason, time.monotonic()
+
     def check(self, now: float, dropped: Counter[str]) -> None:
         while self._events.poll(0):
             self._note(memoryview(self._events.recv_multipart()[0])[:2].cast("H")[0], now)
+        if now - self._refused_at > _REFUSAL_LASTS_S:
+            self.refusal = None
         if self._abandoned_at is not None and now - self._abandoned_at >= _REDIAL_AFTER_S:
             if self._established:
                 dropped["oversized"] += 1
@@ -60,20 +67,18 @@ class _Connection:
 
     def _note(self, event: int, now: float) -> None:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            if self.refusal in (*_HANDSHAKE_FAULTS.values(), _CUT_SHORT):
-                self.refusal = None
-            self._established, self._cut_handshakes = True, 0
+            self.refusal, self._established, self._cut_handshakes = None, True, 0
         elif event == zmq.EVENT_DISCONNECTED:
             self._abandoned_at = now
         elif event == zmq.EVENT_CONNECT_RETRIED:
             self._abandoned_at, self._established = None, False
         elif event in _HANDSHAKE_FAULTS:
-            self.refusal = _HANDSHAKE_FAULTS[event]
+            self.refuse(_HANDSHAKE_FAULTS[event])
         else:
             # Once or twice is what a neighbour that is shutting down looks like.
             self._cut_handshakes += 1
             if self._cut_handshakes >= 3:
-                self.refusal = self.refusal or _CUT_SHORT
+                self.refuse(self.refusal or _CUT_SHORT)
 
     def close(self) -> None:
         self.socket.disable_monitor()
@@ -161,7 +166,7 @@ class Subscriber:
             except MessageError as error:
                 self._dropped[error.reason] += 1
                 if error.reason in ("version", "wrong_sender"):
-                    connection.refusal = error.detail
+                    connection.refuse(error.detail)
             else:
                 connection.refusal = None
                 yield message

@@ -193,6 +193,8 @@ class EventKind(StrEnum):
     ESTIMATOR_RESTARTED = "estimator_restarted"
     CHECKPOINT_SET_ASIDE = "checkpoint_set_aside"
     CALIBRATION_SET_ASIDE = "calibration_set_aside"
+    MODEL_RELOADED = "model_reloaded"
+    RELOAD_REFUSED = "reload_refused"
     CLOCK_ERROR = "clock_error"
     CLOCK_RECOVERED = "clock_recovered"
     TAP_CHANGED = "tap_changed"
@@ -249,7 +251,11 @@ class Estimator(Protocol):
 
 @runtime_checkable
 class Resumable(Protocol):
-    """An estimator whose memory can be saved between frames and put into a new one."""
+    """An estimator whose memory can be saved between frames and put into a new one.
+
+    One that overlaps is also asked while frames are open. It then gives its state after the newest
+    `update`, and the estimator that restores it has no frame open.
+    """
 
     def snapshot(self) -> dict[str, NDArray[Any]]: ...
 
