@@ -8,10 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from grid_math.compiled import kernels_in
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Frame, Ints, Quality
-
-kernel = kernels_in("state_estimators.compiled.coverage")
 
 PATTERNS_KEPT = 16  # of missing channels, by every cache that is keyed on them
 UNKNOWN_VARIANCE = 1.0  # of a voltage that may be anywhere on the unit circle
@@ -20,7 +17,6 @@ _LARGEST_PHASOR = 1e6  # per unit; its square must stay far from overflow
 _UNSEEN_OFFSET_HZ = 0.05  # an unmeasured bus is taken to turn as if this far off nominal
 
 
-@kernel
 def readings(frame: Frame) -> tuple[Complexes, Bools]:
     """The frame's phasors with zero for the missing ones, and which are present."""
     present = np.abs(frame.phasors) < _LARGEST_PHASOR

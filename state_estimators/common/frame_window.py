@@ -12,7 +12,7 @@ from state_estimators.protocol import Frame, ModelError
 Arrays = Mapping[str, NDArray[Any]]
 
 
-def misfit_memory(name: str) -> ModelError:
+def unfit_memory(name: str) -> ModelError:
     return ModelError(f"the saved '{name}' does not fit this method, window and area", "Start without it.")
 
 
@@ -20,10 +20,10 @@ def saved(arrays: Arrays, name: str, like: NDArray[Any], *, rows: range | None =
     """A copy of a saved array, if it is finite and shaped `like` this one (but for a number of `rows`)."""
     array = arrays.get(name)
     if array is None or array.dtype != like.dtype or array.ndim != like.ndim:
-        raise misfit_memory(name)
+        raise unfit_memory(name)
     right_rows = len(array) == len(like) if rows is None else len(array) in rows
     if not (right_rows and array.shape[1:] == like.shape[1:] and np.isfinite(array).all()):
-        raise misfit_memory(name)
+        raise unfit_memory(name)
     return array.copy()
 
 
@@ -32,7 +32,7 @@ def saved_covariance(arrays: Arrays, name: str, like: NDArray[Any]) -> NDArray[A
     try:
         np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
-        raise misfit_memory(name) from None
+        raise unfit_memory(name) from None
     return covariance
 
 
@@ -65,7 +65,7 @@ class FrameWindow:
 
     def restored(self, arrays: Arrays) -> "FrameWindow":
         if saved(arrays, "window", np.array([self.length]))[0] != self.length:
-            raise misfit_memory("window")
+            raise unfit_memory("window")
         window = FrameWindow(self.length, self.phasors.shape[1])
         window.phasors = saved(arrays, "phasors", self.phasors, rows=range(self.length + 1))
         window.present = saved(arrays, "present", np.zeros(window.phasors.shape, bool))

@@ -6,8 +6,6 @@ from grid_math.compiled.arrays cimport (
     Arrays, Index, Size, cholesky, gram, new_floats, new_indices, new_matrix, solve_lower,
 )
 
-reference = None
-
 
 def _join(own, others):
     cdef Arrays arrays = Arrays()

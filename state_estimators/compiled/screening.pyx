@@ -1,134 +1,100 @@
-"""Twins of state_estimators/fused/screening.py."""
+"""Twins of state_estimators/fused/local/screening.py."""
 
 from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from grid_math.compiled.arrays cimport (
     Arrays, Index, Size, cholesky, dot, gram, invert_lower, matrix_matrix, matrix_vector, new_floats,
-    new_indices, new_matrix, vector_matrix,
+    new_matrix, vector_matrix,
 )
 
-reference = None
 
-
-def _compare(prediction):
+def _compare(prediction, last_errors):
     cdef Arrays arrays = Arrays()
-    cdef Size parts = len(prediction.innovation), modes = len(prediction.variance), mode, p
+    cdef Size rows = len(prediction.redundancy), parts = 2 * rows, size = len(prediction.variance), c, p
     cdef const double* innovation = arrays.read(prediction.innovation, parts)
-    cdef const double* response = arrays.read(prediction.response, modes * parts)
-    cdef const double* variance = arrays.read(prediction.variance, modes)
-    cdef double* total = arrays.scratch(parts)
-    squares, extras = new_floats(parts), new_floats(parts)
-    cdef double* square = arrays.write(squares, parts)
-    cdef double* extra = arrays.write(extras, parts)
-    cdef double widest = 0, largest = 0, threshold = reference.THRESHOLD
-
-    vector_matrix(arrays.read(prediction.turning, modes), response, modes, parts, total)
-    for p in range(parts):
-        total[p] = total[p] * total[p] + 1
-    for mode in range(modes):
-        for p in range(parts):
-            total[p] += variance[mode] * response[mode * parts + p] * response[mode * parts + p]
-    for p in range(parts):
-        square[p] = innovation[p] * innovation[p] / total[p]
-        extra[p] = innovation[p] * innovation[p] / (threshold * threshold) - total[p]
-        widest, largest = max(total[p], widest), max(square[p], largest)
-    return squares, extras, widest, largest
-
-
-def _evidence(prediction, squares, last_offsets):
-    cdef Arrays arrays = Arrays()
-    cdef Size rows = len(prediction.redundancy), parts = 2 * rows, modes = len(prediction.variance), row, p
-    cdef const double* square = arrays.read(squares, parts)
-    cdef double ordinary = reference.ORDINARY_SQUARE, refuting = reference.REFUTING_WEIGHT, residual
-    cdef Size surprises = 0
-    for row in range(rows):
-        surprises += square[2 * row] + square[2 * row + 1] > ordinary
-    if surprises < 2:
-        return None
-
-    cdef const double* innovation = arrays.read(prediction.innovation, parts)
-    cdef const double* response = arrays.read(prediction.response, modes * parts)
-    cdef const double* redundancy = arrays.read(prediction.redundancy, rows)
-    cdef const double* last = arrays.read(last_offsets, parts)
-    cdef double* step = arrays.scratch(modes)
+    cdef const double* response = arrays.read(prediction.response, size * parts)
+    cdef const double* variance = arrays.read(prediction.variance, size)
+    cdef const double* last = arrays.read(last_errors, parts)
+    cdef double* step = arrays.scratch(size)
     cdef double* fitted = arrays.scratch(parts)
+    totals, squares = new_floats(parts), new_floats(parts)
     evidence = new_floats(rows), new_floats(rows), new_floats(rows)
+    cdef double* total = arrays.write(totals, parts)
+    cdef double* square = arrays.write(squares, parts)
     cdef double* phasor_square = arrays.write(evidence[0], rows)
     cdef double* repeated = arrays.write(evidence[1], rows)
-    cdef double* confirmed = arrays.write(evidence[2], rows)
-    matrix_vector(response, modes, parts, innovation, step)
-    vector_matrix(step, response, modes, parts, fitted)
-    for row in range(rows):
-        residual = 0
-        for p in range(2 * row, 2 * row + 2):
-            phasor_square[row] += square[p]
-            repeated[row] += min(innovation[p] * last[p], last[p] * last[p])
-            residual += (innovation[p] - fitted[p]) * (innovation[p] - fitted[p])
-        repeated[row] = max(repeated[row], 0)
-        confirmed[row] = max(
-            redundancy[row] * phasor_square[row] - refuting * residual / (redundancy[row] + 1e-9), 0
-        )
-    return evidence
+    cdef double* residual_square = arrays.write(evidence[2], rows)
+
+    vector_matrix(arrays.read(prediction.turning, size), response, size, parts, total)
+    for p in range(parts):
+        total[p] = total[p] * total[p] + 1
+    for c in range(size):
+        for p in range(parts):
+            total[p] += variance[c] * response[c * parts + p] * response[c * parts + p]
+    matrix_vector(response, size, parts, innovation, step)
+    vector_matrix(step, response, size, parts, fitted)
+    for p in range(parts):
+        square[p] = innovation[p] * innovation[p] / total[p]
+        phasor_square[p // 2] += square[p]
+        repeated[p // 2] += min(innovation[p] * last[p], last[p] * last[p])
+        residual_square[p // 2] += (innovation[p] - fitted[p]) * (innovation[p] - fitted[p])
+    for p in range(rows):
+        repeated[p] = max(repeated[p], 0)
+    return totals, squares, evidence
 
 
 def _factorise(prediction, variances):
     cdef Arrays arrays = Arrays()
-    cdef Size parts = len(prediction.innovation), modes = len(variances), mode, p
+    cdef Size parts = len(prediction.innovation), size = len(variances), c, p
     cdef const double* innovation = arrays.read(prediction.innovation, parts)
-    cdef const double* response = arrays.read(prediction.response, modes * parts)
-    cdef const double* turning = arrays.read(prediction.turning, modes)
-    cdef const double* variance = arrays.read(variances, modes)
-    cdef double* work = arrays.scratch(modes + 1)
-    factors, residuals, precisions = new_matrix(modes + 1, parts), new_floats(parts), new_floats(parts)
-    cdef double* factor = arrays.write(factors, (modes + 1) * parts)
+    cdef const double* response = arrays.read(prediction.response, size * parts)
+    cdef const double* turning = arrays.read(prediction.turning, size)
+    cdef const double* variance = arrays.read(variances, size)
+    cdef double* work = arrays.scratch(size + 1)
+    factors, residuals, precisions = new_matrix(size + 1, parts), new_floats(parts), new_floats(parts)
+    cdef double* factor = arrays.write(factors, (size + 1) * parts)
     cdef double* residual = arrays.write(residuals, parts)
     cdef double* precision = arrays.write(precisions, parts)
-    cdef double* last = factor + modes * parts
+    cdef double* last = factor + size * parts
     cdef double root
 
-    for mode in range(modes):
-        work[mode] = turning[mode] / (1 + variance[mode])
-    vector_matrix(work, response, modes, parts, last)
-    root = sqrt(1 + dot(work, turning, modes))
+    for c in range(size):
+        work[c] = turning[c] / (1 + variance[c])
+    vector_matrix(work, response, size, parts, last)
+    root = sqrt(1 + dot(work, turning, size))
     for p in range(parts):
         last[p] /= root
         precision[p] = 1 - last[p] * last[p]
-    for mode in range(modes):
-        root = sqrt(variance[mode] / (1 + variance[mode]))
+    for c in range(size):
+        root = sqrt(variance[c] / (1 + variance[c]))
         for p in range(parts):
-            factor[mode * parts + p] = root * response[mode * parts + p]
-            precision[p] -= factor[mode * parts + p] * factor[mode * parts + p]
-    matrix_vector(factor, modes + 1, parts, innovation, work)
-    vector_matrix(work, factor, modes + 1, parts, residual)
+            factor[c * parts + p] = root * response[c * parts + p]
+            precision[p] -= factor[c * parts + p] * factor[c * parts + p]
+    matrix_vector(factor, size + 1, parts, innovation, work)
+    vector_matrix(work, factor, size + 1, parts, residual)
     for p in range(parts):
         residual[p] = innovation[p] - residual[p]
     return factors, residuals, precisions
 
 
-def _round(factors, residuals, precisions, extras, bint judging):
+def _round(factors, residuals, precisions, extras, suspects, bint studentise):
     cdef Arrays arrays = Arrays()
-    cdef Size parts = len(residuals), rank = len(factors), count = 0, i, k, p
+    cdef Size parts = len(residuals), rank = len(factors), count = len(suspects), i, k, p
     cdef const double* factor = arrays.read(factors, rank * parts)
     cdef const double* residual = arrays.read(residuals, parts)
     cdef const double* precision = arrays.read(precisions, parts)
     cdef const double* extra = arrays.read(extras, parts)
-    cdef double negligible = reference.NEGLIGIBLE_VARIANCE, threshold = reference.THRESHOLD
-
-    for p in range(parts):
-        count += extra[p] > negligible
-    suspects, roots, offsets = new_indices(count), new_matrix(count, count), new_floats(parts)
-    cdef Index* suspect = arrays.write_indices(suspects, count)
+    cdef const Index* suspect = arrays.read_indices(suspects, count, parts)
+    gross_errors, roots, squares = new_floats(parts), new_matrix(count, count), new_floats(parts)
     cdef double* root = arrays.write(roots, count * count)
-    cdef double* offset = arrays.write(offsets, parts)
+    cdef double* gross_error = arrays.write(gross_errors, parts)
     cdef double* columns = arrays.scratch(rank * count)
     cdef double* found = arrays.scratch(count)
     cdef double* whitened = arrays.scratch(count)
-    i = 0
-    for p in range(parts):
-        if extra[p] > negligible:
-            suspect[i], found[i] = p, residual[p]
-            i += 1
+
+    for i in range(count):
+        found[i] = residual[suspect[i]]
     for k in range(rank):
         for i in range(count):
             columns[k * count + i] = factor[k * parts + suspect[i]]
@@ -142,15 +108,14 @@ def _round(factors, residuals, precisions, extras, bint judging):
     matrix_vector(root, count, count, found, whitened)
     vector_matrix(whitened, root, count, count, found)
     for i in range(count):
-        offset[suspect[i]] = found[i]
-    if not judging:
-        return offsets, suspects, roots, extras
+        gross_error[suspect[i]] = found[i]
+    if not studentise:
+        return gross_errors, roots, squares
 
     cdef double* mixed = arrays.scratch(count * rank)
     cdef double* reach = arrays.scratch(count * parts)
     cdef double* remaining = arrays.scratch(parts)
-    judged = new_floats(parts)
-    cdef double* square = arrays.write(judged, parts)
+    cdef double* square = arrays.write(squares, parts)
     cdef double variance, unexplained
     for i in range(count):
         for k in range(rank):
@@ -169,6 +134,4 @@ def _round(factors, residuals, precisions, extras, bint judging):
         for k in range(i, count):
             unexplained -= root[k * count + i] * root[k * count + i]
         square[suspect[i]] = (variance + 1) * found[i] * found[i] / max(unexplained, 1e-12 * variance)
-    for p in range(parts):
-        square[p] = square[p] / (threshold * threshold) - 1
-    return offsets, suspects, roots, judged
+    return gross_errors, roots, squares

@@ -1,4 +1,4 @@
-"""The default estimator: filter locally, fuse afterwards, never feed back. See docs/fused.md."""
+"""`fused`: filter locally, fuse afterwards, never feed back. See docs/fused.md."""
 
 from state_estimators.fused.estimator import Fused
 

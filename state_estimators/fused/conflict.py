@@ -10,15 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from state_estimators.fused.borders import Opinion
-from state_estimators.fused.fusion import STRAINED_SQUARE, whiten
-from state_estimators.fused.modes import Modes, real_rows
+from state_estimators.fused.boundary import BoundaryEstimate
+from state_estimators.fused.fusion import whiten
+from state_estimators.fused.local.coordinates import Coordinates, real_rows
+from state_estimators.fused.parameters import TUNING
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
-
-CRITICAL_BELOW = 0.2  # redundancy
-LEAST_EXPLAINED = 0.3  # share of the χ²
-RIVAL_SHARE = 0.8  # of what the best row explains: a row that explains as much is as likely
-LARGEST_LEVERAGE = 10.0  # of a correction within the area, to what it mends at the border
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +25,18 @@ class Conflict:
 
 
 def find_conflict(
-    own: Opinion, opposed: list[Opinion], agreeing: list[Opinion], modes: Modes, fallible: Bools
+    own: BoundaryEstimate,
+    opposed: list[BoundaryEstimate],
+    agreeing: list[BoundaryEstimate],
+    coordinates: Coordinates,
+    fallible: Bools,
 ) -> Conflict | None:
     """A row is blamed if it is `fallible`, that is, suspect already, or if two neighbours outvote it."""
-    rows = np.flatnonzero(modes.used & ((modes.redundancy < CRITICAL_BELOW) | fallible))
-    directions = modes.solve(np.eye(len(modes.used), dtype=complex)[rows])
-    own = replace(own, covariance=own.covariance + modes.frame_covariance)
+    rows = np.flatnonzero(
+        coordinates.used & ((coordinates.redundancy < TUNING.critical_redundancy) | fallible)
+    )
+    directions = coordinates.solve(np.eye(len(coordinates.used), dtype=complex)[rows])
+    own = replace(own, covariance=own.covariance + coordinates.frame_covariance)
     whitened = whiten(own, opposed, real_rows(directions).view(float))
     if whitened is None or not len(rows):
         return None
@@ -45,27 +47,28 @@ def find_conflict(
     corrections = directions * (size @ [1, 1j])[:, None]
     if (vouched := whiten(own, agreeing, corrections.view(float))) is not None:
         harm = ((vouched[:-1] - vouched[-1]) ** 2).sum(axis=1) - vouched[-1] @ vouched[-1]
-        explained[harm > STRAINED_SQUARE] = 0
-    causes = explained >= max(LEAST_EXPLAINED, RIVAL_SHARE * explained.max())
+        explained[harm > TUNING.strained_square] = 0
+    causes = explained >= max(TUNING.least_explained_share, TUNING.rival_share * explained.max())
     if not causes.any():
         return None
 
     blamed = causes & fallible[rows]
     if not blamed.any() and _outvoted(own, opposed, corrections[explained.argmax()]):
         blamed[explained.argmax()] = True
-    freedom = 10 * real_rows(corrections[blamed]).view(float)
+    freedom = TUNING.blamed_factor * real_rows(corrections[blamed]).view(float)
     return Conflict(corrections[causes], rows[blamed], freedom.T @ freedom)
 
 
-def is_far_fetched(change: Complexes, opposed: list[Opinion]) -> bool:
+def is_far_fetched(change: Complexes, opposed: list[BoundaryEstimate]) -> bool:
     """A row that the border barely sees can explain a slight difference there, but only by a huge error."""
     sizes = np.abs(change)
-    return bool(sizes.max() > LARGEST_LEVERAGE * max(sizes[other.parts // 2].max() for other in opposed))
+    return bool(
+        sizes.max() > TUNING.largest_leverage * max(sizes[other.parts // 2].max() for other in opposed)
+    )
 
 
-def _outvoted(own: Opinion, opposed: list[Opinion], correction: Complexes) -> bool:
+def _outvoted(own: BoundaryEstimate, opposed: list[BoundaryEstimate], correction: Complexes) -> bool:
     """Whether the correction would bring at least two neighbours much closer."""
     alone = [whiten(own, [other], correction.view(float)[None]) for other in opposed]
-    return (
-        sum(w is not None and np.square(w[1] - w[0]).sum() < 0.5 * np.square(w[1]).sum() for w in alone) > 1
-    )
+    squares = [(np.square(w[1] - w[0]).sum(), np.square(w[1]).sum()) for w in alone if w is not None]
+    return sum(after < TUNING.outvoted_share * before for after, before in squares) > 1

@@ -15,16 +15,12 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from grid_math.compiled import kernels_in
-from state_estimators.fused.borders import Opinion
-from state_estimators.fused.modes import Modes
+from state_estimators.fused.boundary import BoundaryEstimate
+from state_estimators.fused.local.coordinates import Coordinates
+from state_estimators.fused.parameters import TUNING
 from state_estimators.protocol import Complexes, Floats
 
 kernel = kernels_in("state_estimators.compiled.fusion")
-
-STRAINED_SQUARE = 15.0  # the χ² at which a neighbour starts to lose weight, beside 2 for each part compared
-CONTRADICTED_AT = 3.0  # times that
-INSTRUMENT_SQUARE = 25.0  # the χ² that also contradicts when one frame's declared noise is allowed for
-LEEWAY_PU = 0.001  # and this for the neighbour's
 
 
 @dataclass(slots=True, eq=False)
@@ -34,10 +30,12 @@ class Fusion:
     weights: list[float]  # of each neighbour: 1 if it agrees, 0 if it is contradicted
 
 
-def fuse(own: Opinion, others: list[Opinion], modes: Modes) -> Fusion:
+def fuse(own: BoundaryEstimate, others: list[BoundaryEstimate], coordinates: Coordinates) -> Fusion:
     shift, covariance, square = _join(own, others)
     # No neighbour's χ² exceeds that of all together, so on most frames this one test clears them all.
-    weights = [1.0 if square <= _strained_square(other) else _weight(own, other, modes) for other in others]
+    weights = [
+        1.0 if square <= _strained_square(other) else _weight(own, other, coordinates) for other in others
+    ]
     if min(weights, default=1) < 1:
         kept = [(other, weight) for other, weight in zip(others, weights, strict=True) if weight]
         shift, covariance, _ = _join(own, [_widen(own, other, weight) for other, weight in kept])
@@ -46,8 +44,8 @@ def fuse(own: Opinion, others: list[Opinion], modes: Modes) -> Fusion:
     return Fusion((own.state + shift).view(complex), covariance, weights)
 
 
-def whiten(own: Opinion, others: list[Opinion], directions: Floats) -> Floats | None:
-    """The shared parts of each row of `directions`, then the differences of opinion, all times L⁻ᵀ.
+def whiten(own: BoundaryEstimate, others: list[BoundaryEstimate], directions: Floats) -> Floats | None:
+    """The shared parts of each row of `directions`, then the differences of the estimates, all times L⁻ᵀ.
 
     LLᵀ is the covariance of the differences. None if there is no such L.
     """
@@ -70,7 +68,7 @@ def whiten(own: Opinion, others: list[Opinion], directions: Floats) -> Floats | 
 
 
 @kernel
-def _join(own: Opinion, others: list[Opinion]) -> tuple[Floats, Floats, float]:
+def _join(own: BoundaryEstimate, others: list[BoundaryEstimate]) -> tuple[Floats, Floats, float]:
     """The Kalman update: the change of the state, its new covariance, and the χ² of the differences."""
     whitened = whiten(own, others, own.covariance)
     if whitened is None:
@@ -79,27 +77,28 @@ def _join(own: Opinion, others: list[Opinion]) -> tuple[Floats, Floats, float]:
     return products[-1, :-1], own.covariance - products[:-1, :-1], products.item(-1)
 
 
-def _square(own: Opinion, other: Opinion) -> float:
+def _square(own: BoundaryEstimate, other: BoundaryEstimate) -> float:
     whitened = whiten(own, [other], own.covariance[:0])
     return np.inf if whitened is None else float(np.vdot(whitened, whitened))
 
 
-def _strained_square(other: Opinion) -> float:
-    return STRAINED_SQUARE + 2 * len(other.parts)
+def _strained_square(other: BoundaryEstimate) -> float:
+    return TUNING.strained_square + 2 * len(other.parts)
 
 
-def _weight(own: Opinion, other: Opinion, modes: Modes) -> float:
+def _weight(own: BoundaryEstimate, other: BoundaryEstimate, coordinates: Coordinates) -> float:
     excess = _square(own, other) / _strained_square(other)
     if excess <= 1:
         return 1.0
-    tolerant = replace(
-        own, covariance=own.covariance + modes.frame_covariance + LEEWAY_PU**2 * np.eye(len(own.state))
+    leeway = TUNING.neighbour_leeway_pu**2 * np.eye(len(own.state))
+    tolerant = replace(own, covariance=own.covariance + coordinates.frame_covariance + leeway)
+    contradiction = min(
+        excess / TUNING.contradicted_factor, _square(tolerant, other) / TUNING.instrument_square
     )
-    contradiction = min(excess / CONTRADICTED_AT, _square(tolerant, other) / INSTRUMENT_SQUARE)
     return min(max(2 * (1 - contradiction), 0.0), 1.0) / excess
 
 
-def _widen(own: Opinion, other: Opinion, weight: float) -> Opinion:
+def _widen(own: BoundaryEstimate, other: BoundaryEstimate, weight: float) -> BoundaryEstimate:
     """Vaguer along the difference alone, so that the pull on the area's estimate falls to `weight`."""
     difference = other.state - own.state[other.parts]
     doubt = (1 / weight - 1) / max(_square(own, other), 1) * np.outer(difference, difference)

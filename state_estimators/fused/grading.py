@@ -1,6 +1,6 @@
 """What to say of each bus: its covariance and its quality.
 
-The filter gives a hidden bus a variance so large that any measurement of it prevails. What is reported
+The filter gives an unobservable bus a variance so large that any measurement of it prevails. What is reported
 for it is more useful: the deviation that it last had, growing for as long as nothing measures it.
 """
 
@@ -11,14 +11,9 @@ from numpy.typing import NDArray
 
 from state_estimators.common.quality import Grader
 from state_estimators.fused.fusion import Fusion
-from state_estimators.fused.modes import Modes
+from state_estimators.fused.local.coordinates import Coordinates
+from state_estimators.fused.parameters import TUNING
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints, Quality
-
-VAGUE_PU = 0.05  # a bus known no better than this is unobservable
-# How fast a hidden voltage may leave its guess, in pu a second: beside measured ones, and with none.
-HIDDEN_DRIFT, BLIND_DRIFT = 0.01, 0.15
-HIDDEN_LEAST_PU = 0.005
-HIDDEN_EVENT_PU = 0.02  # and how far in one disturbance
 
 
 class Grading:
@@ -34,27 +29,30 @@ class Grading:
         self.variance = np.full(columns, 2.0)  # as last reported, of both parts together
         self._vague = np.zeros(columns, bool)
 
-    def covariances(self, fusion: Fusion, local: Complexes, modes: Modes, onset: float) -> Floats:
+    def covariances(self, fusion: Fusion, local: Complexes, coordinates: Coordinates, onset: float) -> Floats:
         """(columns, 2, 2). `local` are the voltages before the fusion."""
         blocks = fusion.covariance.take(self._blocks)
         variance = blocks[:, 0, 0] + blocks[:, 1, 1]
-        self._vague = variance > 2 * VAGUE_PU**2
+        self._vague = variance > 2 * TUNING.vague_pu**2
         if np.count_nonzero(self._vague):
-            hidden = self._vague & (modes.hidden_covariance.diagonal()[::2] > VAGUE_PU**2)
-            # A hidden bus with no measured one beside it can also turn away with the frequency.
-            drift = HIDDEN_DRIFT + BLIND_DRIFT * np.minimum(variance[hidden] / 2, 1) ** 2
-            deviation = np.maximum(np.sqrt(self.variance[hidden] / 2), HIDDEN_LEAST_PU)
-            deviation += drift * self._period_s + onset * HIDDEN_EVENT_PU
-            deviation += np.abs(fusion.voltage - local)[hidden]
-            variance[hidden] = 2 * np.minimum(deviation, 1) ** 2
-            blocks[hidden] = variance[hidden, None, None] / 2 * np.eye(2)
+            guessed = self._vague & (coordinates.unobservable_covariance.diagonal()[::2] > TUNING.vague_pu**2)
+            # A bus with no measured one beside it can also turn away with the frequency.
+            drift = (
+                TUNING.unobservable_drift_pu_s
+                + TUNING.blind_drift_pu_s * np.minimum(variance[guessed] / 2, 1) ** 2
+            )
+            deviation = np.maximum(np.sqrt(self.variance[guessed] / 2), TUNING.unobservable_least_pu)
+            deviation += drift * self._period_s + onset * TUNING.unobservable_event_pu
+            deviation += np.abs(fusion.voltage - local)[guessed]
+            variance[guessed] = 2 * np.minimum(deviation, 1) ** 2
+            blocks[guessed] = variance[guessed, None, None] / 2 * np.eye(2)
         self.variance = variance
         return blocks
 
     def quality(
         self, believed: Bools, used: Bools, closed: Bools, heard: tuple[str, ...]
     ) -> NDArray[np.uint8]:
-        """`believed` are the channels of this frame, and `used` those that the modes count on."""
+        """`believed` are the channels of this frame, and `used` those that the filter counts on."""
         return self._quality(
             believed.tobytes(), used.tobytes(), closed.tobytes(), heard, self._vague.tobytes()
         )
@@ -80,6 +78,5 @@ def with_doubt(
     """Widened for the chance that one of these corrections is due, and degraded where that matters."""
     doubt = (np.abs(corrections) ** 2).max(axis=0) / 2
     matters = (doubt > blocks[:, 0, 0] + blocks[:, 1, 1])[: len(quality)]
-    return blocks + doubt[:, None, None] * np.eye(2), np.maximum(
-        quality, matters * np.uint8(Quality.DEGRADED)
-    )
+    degraded = matters * np.uint8(Quality.DEGRADED)
+    return blocks + doubt[:, None, None] * np.eye(2), np.maximum(quality, degraded)

@@ -1,9 +1,9 @@
-"""What only the last second or so of readings can show: the real noise, biases and frozen channels.
+"""What only the last second or so of readings can show: the actual noise, biases and frozen channels.
 
 Three medians bear on the noise. The residuals of the static fit show noise and never motion, but an
 area may have no redundancy. Second differences of voltage magnitudes show noise, since voltages barely
-jitter. Those of currents show noise and motion, so they can only argue that the noise is small. The
-largest verdict stands, and the declared noise stands unless the evidence against it is clear.
+move. Those of currents show noise and motion, so they can only argue that the noise is small. The
+largest figure stands, and the declared noise stands unless the evidence against it is clear.
 
 Residuals that do not average out show errors of instrument transformers and line data. No averaging
 removes those from the estimate either, so they put a floor under its variance.
@@ -14,26 +14,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.fused.rows import ZERO_SIGMAS, Rows
+from state_estimators.fused.parameters import TUNING
+from state_estimators.fused.rows import Rows
 from state_estimators.protocol import Bools, Complexes, Floats
 
-RECENT_FRAMES = 32
-LEAST_VOLTAGES = 240  # the window is longer where it would hold fewer
-REVIEW_EVERY = 8  # frames
-MEDIAN_OF_NORMAL = 0.6745
-SCALE_RANGE = (0.02, 100.0)
-TOLERATED = 0.1  # log of the ratio to the declared noise, beside the sampling error
-FEW_SAMPLES = 30
-CHECKED = 0.05  # the least redundancy of a row whose residual says anything
-BIAS_SIGMAS = 2.0  # a mean studentised residual that marks a row as wrong
-FROZEN_FRAMES = 6
-NOISE_FREE = 0.05  # a scale below which repeated values are no sign of a fault
+MEDIAN_OF_NORMAL = 0.6745  # of its size
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    scale: float  # of the real noise to the declared
-    floor: float  # the variance of systematic errors, in real noise variances
+    scale: float  # of the measured noise to the declared
+    floor: float  # the variance of systematic errors, in measured noise variances
     biased: tuple[int, complex] | None  # the worst row, if any is, and its mean studentised residual
     frozen: Bools  # (rows,)
 
@@ -41,18 +32,18 @@ class Findings:
 class History:
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        frames = max(RECENT_FRAMES, LEAST_VOLTAGES // max(int(rows.is_voltage.sum()), 1))
+        frames = max(TUNING.recent_frames, TUNING.least_voltages // max(int(rows.is_voltage.sum()), 1))
         # Rings, in declared deviations, with zero for nothing.
         self.readings = np.zeros((frames, rows.count), complex)
-        self.residuals = np.zeros((RECENT_FRAMES, rows.count), complex)
+        self.residuals = np.zeros((TUNING.recent_frames, rows.count), complex)
         self.frames = 0
 
     def record(self, readings: Complexes, residuals: Complexes) -> bool:
         """Take a frame's readings and its static residuals in the turning frame. Is a review due?"""
         self.readings[self.frames % len(self.readings)] = readings
-        self.residuals[self.frames % RECENT_FRAMES] = residuals
+        self.residuals[self.frames % TUNING.recent_frames] = residuals
         self.frames += 1
-        return self.frames <= REVIEW_EVERY or self.frames % REVIEW_EVERY == 0
+        return self.frames <= TUNING.review_frames or self.frames % TUNING.review_frames == 0
 
     def forget_residuals(self) -> None:
         """They belong to one set of rows."""
@@ -65,44 +56,45 @@ class History:
         readings = np.concatenate([self.readings[oldest:], self.readings[:oldest]])
         sizes = np.abs(readings)
         whole = (sizes[2:] * sizes[1:-1] * sizes[:-2] > 0) / math.sqrt(6)
-        bends = (sizes[2:] + sizes[:-2] - 2 * sizes[1:-1]) * whole
-        checked = (redundancy > CHECKED).nonzero()[0]
+        second_differences = (sizes[2:] + sizes[:-2] - 2 * sizes[1:-1]) * whole
+        checked = (redundancy > TUNING.checked_redundancy).nonzero()[0]
         studentised = self.residuals.take(checked, axis=1) / np.sqrt(redundancy[checked])
 
-        static = _verdict(studentised.real)
+        static = _noise_scale(studentised.real)
         if static is None:
-            static = min(_verdict(bends[:, rows.is_current]) or 1.0, 1.0)
-        scale = min(max(_verdict(bends[:, rows.is_voltage]) or 0.0, static, SCALE_RANGE[0]), SCALE_RANGE[1])
+            static = min(_noise_scale(second_differences[:, rows.is_current]) or 1.0, 1.0)
+        least, most = TUNING.noise_scale_range
+        scale = min(max(_noise_scale(second_differences[:, rows.is_voltage]) or 0.0, static, least), most)
 
-        last = readings[-FROZEN_FRAMES:]
-        live = sizes[-1] > ZERO_SIGMAS * scale
+        last = readings[-TUNING.frozen_frames :]
+        live = sizes[-1] > TUNING.zero_sigmas * scale
         frozen = (last == last[-1]).all(axis=0) & live
         if 2 * np.count_nonzero(frozen) > np.count_nonzero(live):
             # Where most channels repeat, the data may be free of noise. Not if they were noisy just before.
-            earlier = readings[-FROZEN_FRAMES - REVIEW_EVERY - 2 :][:3]
-            frozen &= (earlier[1:] != earlier[:-1]).all(axis=0) & (scale > NOISE_FREE)
+            earlier = readings[-TUNING.frozen_frames - TUNING.review_frames - 2 :][:3]
+            frozen &= (earlier[1:] != earlier[:-1]).all(axis=0) & (scale > TUNING.noise_free_scale)
         if not len(checked):
             return Findings(scale, 0.0, None, frozen)
 
         mean = _clipped_mean(studentised, np.maximum(tolerance[checked], scale))
         bias = np.abs(mean)
         # Among rows that are about as biased, an assumption gives way before a measurement does.
-        worst = np.argmax(bias * np.where(rows.is_channel[checked], 1, 1.25))
-        biased = (int(checked[worst]), complex(mean[worst])) if bias[worst] > BIAS_SIGMAS else None
+        worst = np.argmax(bias * np.where(rows.is_channel[checked], 1, TUNING.assumption_factor))
+        biased = (int(checked[worst]), complex(mean[worst])) if bias[worst] > TUNING.bias_sigmas else None
         # Noise alone leaves a mean square of 1/frames in each part, and seldom three times that.
         bias = np.abs(_clipped_mean(studentised, scale))
-        floor = max(float(bias.dot(bias)) / (2 * len(bias)) - 3 / RECENT_FRAMES, 0.0)
+        floor = max(float(bias.dot(bias)) / (2 * len(bias)) - 3 / TUNING.recent_frames, 0.0)
         return Findings(scale, floor, biased, frozen)
 
 
 def _clipped_mean(residuals: Complexes, deviation: Floats | float) -> Complexes:
     """Of each column, in this deviation."""
-    return (residuals / np.maximum(np.abs(residuals) / (2 * BIAS_SIGMAS), deviation)).sum(
+    return (residuals / np.maximum(np.abs(residuals) / (2 * TUNING.bias_sigmas), deviation)).sum(
         axis=0
-    ) / RECENT_FRAMES
+    ) / TUNING.recent_frames
 
 
-def _verdict(samples: Floats) -> float | None:
+def _noise_scale(samples: Floats) -> float | None:
     """The deviation of the samples that are not zero, drawn to 1 where they could have come from that."""
     count = np.count_nonzero(samples)
     if not count:
@@ -110,8 +102,8 @@ def _verdict(samples: Floats) -> float | None:
     middle = samples.size - 1 - count // 2
     median = np.partition(np.abs(samples), middle, axis=None)[middle]
     log_ratio = math.log(max(median / MEDIAN_OF_NORMAL, 1e-9))
-    doubt = TOLERATED + 3 / math.sqrt(count)
+    doubt = TUNING.tolerated_log_ratio + 3 / math.sqrt(count)
     if log_ratio < 0:
         # A few samples, which repeat each other where redundancy is low, are often all small by chance.
-        doubt += (FEW_SAMPLES / count) ** 2
+        doubt += (TUNING.few_samples / count) ** 2
     return math.exp(log_ratio * min(max(abs(log_ratio) / doubt - 1, 0.0), 1.0))

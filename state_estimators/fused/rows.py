@@ -2,15 +2,8 @@
 
 import numpy as np
 
-from grid_math.compiled import kernels_in
+from state_estimators.fused.parameters import TUNING
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints
-
-kernel = kernels_in("state_estimators.compiled.rows")
-
-# A zero injection is not taken as exact: line data never are, and an exact equation cannot be refuted.
-ZERO_INJECTION_SHARE = 0.3  # of the deviation of a measured current
-ZERO_INJECTION_PU = 0.003  # where the area measures no current
-ZERO_SIGMAS = 4.0  # a current within this of zero may be that of an open line
 
 
 class Rows:
@@ -19,8 +12,9 @@ class Rows:
     def __init__(self, model: AreaModel) -> None:
         self._model = model
         self.channel_count = len(model.sigma)
-        currents = model.sigma[~model.is_voltage]
-        injection_sigma = ZERO_INJECTION_SHARE * currents.min() if len(currents) else ZERO_INJECTION_PU
+        currents, injection_sigma = model.sigma[~model.is_voltage], TUNING.zero_injection_pu
+        if len(currents):
+            injection_sigma = TUNING.zero_injection_share * currents.min()
         injections = len(model.zero_injection)
         self.sigma: Floats = np.r_[model.sigma, np.full(injections, injection_sigma)]
         self.count = len(self.sigma)
@@ -31,8 +25,8 @@ class Rows:
         self.is_voltage: Bools = self.is_channel & (self.branch < 0)
         self.is_current: Bools = self.branch >= 0
         self._channels = model.h.toarray() / model.sigma[:, None]
-        # No reading can pass this, even with every voltage at 3 pu.
-        self._largest = np.r_[3 * np.abs(self._channels).sum(axis=1) * model.sigma, np.zeros(injections)]
+        largest = TUNING.largest_voltage_pu * np.abs(self._channels).sum(axis=1) * model.sigma
+        self._largest = np.r_[largest, np.zeros(injections)]
         self._weight = 1 / self.sigma
 
     def matrix(self, closed: Bools) -> Complexes:
@@ -46,8 +40,8 @@ class Rows:
         admittance[np.diag_indices(model.own_count)] += model.shunt
         return np.r_[self._channels, admittance[model.zero_injection] / self.sigma[-1]]
 
-    def ties(self, closed: Bools) -> Floats:
-        """The Laplacian of the closed branches: which voltages move together."""
+    def laplacian(self, closed: Bools) -> Floats:
+        """Of the closed branches: which voltages move together."""
         ends = self._model.branch_ends[closed]
         laplacian = np.zeros((len(self._model.buses),) * 2)
         np.add.at(laplacian, (ends[:, :, None], ends[:, None, :]), [[1.0, -1.0], [-1.0, 1.0]])
@@ -62,7 +56,6 @@ class Rows:
             reached[others[frontier]] = True
         return bool(reached[ends[branch, 1]])
 
-    @kernel
     def read(self, phasors: Complexes) -> tuple[Complexes, Floats, Bools]:
         """The readings in deviations, their sizes, and which of them are possible. The others read zero."""
         readings = np.zeros(self.count, complex)

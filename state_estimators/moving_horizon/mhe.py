@@ -24,7 +24,7 @@ from grid_math.hermitian import (
 from grid_math.sparse_gain import SparseGain
 from state_estimators.common.coverage import UNKNOWN_VARIANCE, Coverage, Staleness
 from state_estimators.common.frame_window import Arrays, FrameWindow, saved, saved_covariance
-from state_estimators.common.misfit import MisfitCheck
+from state_estimators.common.residual_check import ResidualCheck
 from state_estimators.common.settings import require_dense_fit, settle
 from state_estimators.moving_horizon.horizon import VoltageBox, WindowProblem
 from state_estimators.protocol import AreaModel, Boundary, Complexes, Estimate, Floats, Frame, Options
@@ -69,7 +69,7 @@ class Mhe:
         self._box = VoltageBox(settings.bounds, buses) if settings.bounds else None
         self._window = FrameWindow(length, len(model.sigma))
         self._coverage, self._staleness = Coverage(model), Staleness(buses, model.rate)
-        self._check = MisfitCheck(model, remembers=length > 1 or not self._forgets, robust=self.robust)
+        self._check = ResidualCheck(model, remembers=length > 1 or not self._forgets, robust=self.robust)
         self._outputs = np.ones((length, buses), complex)  # of the last frames, oldest first
         self._arrival_covariance: Complexes = np.eye(buses, dtype=complex) * complex(
             settings.initial_covariance

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from grid_math.hermitian import Cholesky, circular, has_settled, inverse, plus_diagonal
 from state_estimators.common.coverage import PATTERNS_KEPT, Coverage, Staleness
 from state_estimators.common.frame_window import Arrays, FrameWindow, saved, saved_covariance
-from state_estimators.common.misfit import MisfitCheck
+from state_estimators.common.residual_check import ResidualCheck
 from state_estimators.common.settings import require_dense_fit, settle
 from state_estimators.moving_horizon.horizon import VoltageBox, WindowProblem
 from state_estimators.moving_horizon.neighbours import Neighbours, Witness
@@ -86,7 +86,7 @@ class _Partitioned:
         self._window = FrameWindow(window, len(model.sigma))
         self._neighbours = Neighbours(model, window, self._blocks, settings.process_noise)
         self._coverage, self._staleness = Coverage(model), Staleness(own, model.rate)
-        self._check = MisfitCheck(model, remembers=True)
+        self._check = ResidualCheck(model, remembers=True)
         self._folded = lru_cache(PATTERNS_KEPT)(self._fold)
         self._arrival = np.ones(own, complex)
         self._arrival_covariance: Complexes = np.eye(own, dtype=complex) * complex(

@@ -13,7 +13,7 @@ from grid_math.hermitian import circular
 from grid_math.sparse_gain import GainFactor, SparseGain, SparseProduct
 from state_estimators.common.coverage import PATTERNS_KEPT, UNKNOWN_VARIANCE, Coverage, Staleness
 from state_estimators.common.frame_window import Arrays, FrameWindow, saved
-from state_estimators.common.misfit import MisfitCheck
+from state_estimators.common.residual_check import ResidualCheck
 from state_estimators.common.settings import settle
 from state_estimators.protocol import (
     AreaModel,
@@ -60,7 +60,7 @@ class StaticEstimator(ABC):
         self._weighted_adjoint = SparseProduct(self._gain.adjoint * self._weights)
         self._coverage = Coverage(model)
         self._staleness = Staleness(buses, model.rate)
-        self._check = MisfitCheck(model, remembers=settings.window > 1, robust=self.robust)
+        self._check = ResidualCheck(model, remembers=settings.window > 1, robust=self.robust)
         self._normal = lru_cache(PATTERNS_KEPT)(self._factorise)
         self._voltage = np.ones(buses, complex)
         self._seen_covariance = np.zeros((buses, 2, 2))  # as of the last frame that measured each bus

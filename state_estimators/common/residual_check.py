@@ -11,12 +11,9 @@ a channel that touches it is grossly off.
 import numpy as np
 import scipy.sparse as sp
 
-from grid_math.compiled import kernels_in
 from grid_math.sparse_gain import SparseGain, SparseProduct
 from state_estimators.common.coverage import UNKNOWN_VARIANCE, channel_ends
 from state_estimators.protocol import AreaModel, Bools, Complexes
-
-kernel = kernels_in("state_estimators.compiled.misfit")
 
 _GROSS_SIGMAS = 5.0
 _SUSPECT_SIGMAS = 4.0
@@ -25,7 +22,7 @@ _REJECTED_SIGMAS = 6.0  # what a residual counts for at most, where the method i
 _DENSE_ENTRIES = 50_000
 
 
-class MisfitCheck:
+class ResidualCheck:
     """`remembers`: the estimate rests on several frames. `robust`: the method discounts gross errors."""
 
     def __init__(self, model: AreaModel, *, remembers: bool, robust: bool = False) -> None:
@@ -42,14 +39,12 @@ class MisfitCheck:
         )
         small = own * len(interior) <= _DENSE_ENTRIES
         self._dense = self._factor.solve(gain.adjoint.toarray()).T.copy() if small else None
-        self._columns = len(model.buses)
         self._ends, self._is_voltage = channel_ends(model), model.is_voltage.astype(float)
         # On a very stiff line, many deviations of current still stand for a voltage too small to matter.
         self._gross_sigmas = np.maximum(_GROSS_SIGMAS, abs(gain.h) @ self._limit / 2)
         self._mean = np.zeros(len(interior), complex)
         self.offset: Complexes = np.zeros(own, complex)  # what the channels would add to the estimate
 
-    @kernel
     def suspects(self, residual: Complexes, *, least_squares: bool = False) -> Bools | None:
         """The suspect own buses (None for none), given the newest frame's residuals, zero where missing.
 

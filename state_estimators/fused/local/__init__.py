@@ -1,0 +1,1 @@
+"""An area's own filter. It sees the area's own readings, and nothing that a neighbour says."""
