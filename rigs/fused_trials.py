@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -12,12 +12,18 @@ from area_agent.report import polar_deviations
 from pmu_stream.simulation import simulate
 from state_estimators.fused import Fused
 from state_estimators.protocol import Frame, Options
-from topology.loading import load_system
+from topology.loading import load_system, system_from_spec
 from topology.power_flow import solve_power_flow
 from user_files.errors import InputError
 
 WARM_UP = 15
 system_named = cache(load_system)
+
+
+def changed(name, **fields):
+    """A bundled system with other entries in its file."""
+    system = system_named(name)
+    return system_from_spec(system.spec.model_copy(update=fields), system.grid, system.path)
 
 
 @dataclass
@@ -33,6 +39,7 @@ class Trial:
     hertz: bool = True
     faults: list = field(default_factory=list)  # (frames, channels, true readings -> wrong ones)
     subject: str = ""  # what an event should name
+    breakers: list = field(default_factory=list)  # (frames, branch name) in which a breaker reports it open
 
     def __post_init__(self):
         self.seconds = np.arange(len(self.truth)) / self.system.rate
@@ -44,6 +51,28 @@ class Trial:
     def turn(self, hertz):
         angle = 2 * np.pi * np.cumsum(hertz + 0 * self.seconds) / self.system.rate
         self.truth *= np.exp(1j * angle)[:, None]
+
+    def open_lines(self, frames, *names, reported=False):
+        """The truth in these frames is the power flow without the lines, whose channels read noise."""
+        grid = self.system.grid
+        lines = [grid.branch_end[name][0] for name in names]
+        closed = grid.branches.in_service & ~np.isin(np.arange(len(grid.end_names)), lines)
+        self.truth[frames] = solve_power_flow(
+            replace(grid, branches=replace(grid.branches, in_service=closed))
+        )
+        self.faults.append(
+            (frames, np.flatnonzero(np.isin(self.channel_branch, lines)), lambda _, noise: noise)
+        )
+        if reported:
+            self.breakers += [(frames, grid.end_names[line][0]) for line in lines]
+
+    @property
+    def channel_branch(self):
+        ends = self.system.grid.branch_end
+        return np.array([-1 if c.is_voltage else ends[c.branch_end][0] for c in self.system.channels])
+
+    def reported_open(self, frame):
+        return [name for frames, name in self.breakers if frame in range(len(self.truth))[frames]]
 
     def channels_of(self, pmu):
         return [row for row, channel in enumerate(self.system.channels) if channel.bus == pmu.bus]
@@ -109,21 +138,18 @@ def _fault(trial):
     trial.truth[spell.stop :] *= np.exp(1j * ringing[:, None] * np.abs(dip))
 
 
-def _reclosing(trial):
-    """A loaded line with a PMU at each end is open for a second. No breaker reports it."""
-    system, grid = trial.system, trial.system.grid
-    branch = np.array([-1 if c.is_voltage else grid.branch_end[c.branch_end][0] for c in system.channels])
+def _reclosing(trial, reported=False):
+    """A loaded line with a PMU at each end is open for a second."""
+    system, grid, branch = trial.system, trial.system.grid, trial.channel_branch
     lines, ends = np.unique(branch[np.abs(system.h @ trial.truth[0]) > 0.25], return_counts=True)
     for line in trial.random.permutation(lines[(ends == 2) & (lines >= 0)]):
         closed = grid.branches.in_service & (np.arange(len(grid.end_names)) != line)
         if np.bincount(grid.branches.ends[closed].ravel(), minlength=grid.bus_count).min() < 1:
             continue
         try:
-            opened = solve_power_flow(replace(grid, branches=replace(grid.branches, in_service=closed)))
+            trial.open_lines(trial.spell(1), grid.end_names[line][0], reported=reported)
         except InputError:
             continue
-        trial.truth[trial.spell(1)] = opened
-        trial.faults.append((trial.spell(1), np.flatnonzero(branch == line), lambda _, noise: noise))
         trial.subject = grid.end_names[line][0]
         return
     raise LookupError("no such line")
@@ -182,6 +208,7 @@ SCENARIOS = {
     "load step": _moving("step"),
     "fault and clearing": _fault,
     "trip and reclosing": _reclosing,
+    "reported trip": partial(_reclosing, reported=True),
     "dropouts": _dropouts,
     "gross error": _bad_voltage(lambda true, _: 1.3 * true, 1),
     "dead channel": _bad_voltage(lambda _, noise: noise, 1),
@@ -261,11 +288,15 @@ class Areas:
         self.estimators = {name: Fused(model, Options()) for name, model in self.models.items()}
         self.seconds = dict.fromkeys(self.models, 0.0)
 
-    def step(self, phasors, frequency, post=lambda sender, receiver, message: message):
+    def step(self, phasors, frequency, post=lambda sender, receiver, message: message, opened=()):
         told, estimates = {}, {}
         for area in self.areas:
-            closed = self.models[area.name].branch_in_service
-            frame = Frame(phasors[area.channel_rows], frequency[area.pmu_rows], closed)
+            model = self.models[area.name]
+            closed = model.branch_in_service & ~np.isin(model.branch_names, opened)
+            conducts = np.append(closed, True)[model.channel_branch]
+            frame = Frame(
+                np.where(conducts, phasors[area.channel_rows], np.nan), frequency[area.pmu_rows], closed
+            )
             told[area.name] = self._timed(area.name, self.estimators[area.name].update, frame)
         for name, estimator in self.estimators.items():
             heard = {sender: post(sender, name, sent[name]) for sender, sent in told.items() if name in sent}
@@ -276,7 +307,12 @@ class Areas:
     def run(self, trial, post=None, frames=slice(None)):
         """`post(frame, sender, receiver, message)` returns what arrives, or None."""
         estimates = [
-            self.step(trial.phasors[k], trial.frequency[k], lambda *m, k=k: post(k, *m) if post else m[2])
+            self.step(
+                trial.phasors[k],
+                trial.frequency[k],
+                lambda *m, k=k: post(k, *m) if post else m[2],
+                trial.reported_open(k),
+            )
             for k in range(len(trial.truth))[frames]
         ]
         truth = trial.truth[frames]

@@ -74,7 +74,7 @@ class Fused:
         self._parts = np.arange(2 * len(model.buses))
         self._grading = Grading(model)
         self._absent_frames = max(round(TUNING.absent_s * model.rate), TUNING.absent_frames)
-        self._frame = 0
+        self._frame, self._reported_closed = 0, model.branch_in_service
         self._last_seen = np.full(rows.count, -self._absent_frames)
         self._last_disturbed = -round((TUNING.quiet_s - TUNING.settling_s) * model.rate)
         self._scale, self._floor, self._allowance = 1.0, 0.0, 0.0
@@ -93,12 +93,14 @@ class Fused:
         if scale != state.scale:
             state.rescale(scale)
         state.predict(frame.hertz)
+        switched = frame.closed.tobytes() != self._reported_closed.tobytes()
+        self._reported_closed = frame.closed
         self._choose_rows(possible, frame.closed & ~bad_data.open)
 
         readings, present = declared / scale, possible & self._used
         count, floor = np.count_nonzero(present), max(self._floor, self._allowance / scale**2)
         if state.coordinates.size and np.count_nonzero(present[: rows.channel_count]):
-            local = self._filter.update(readings, None if count == rows.count else present, floor)
+            local = self._filter.update(readings, None if count == rows.count else present, floor, switched)
             residuals = local.residuals * (scale / local.turn)
             if self._history.record(declared, residuals if count == rows.count else residuals * present):
                 findings = self._history.review(
@@ -181,7 +183,8 @@ class Fused:
         if not np.allclose(memory.checked(arrays, "modes", mark), mark, rtol=1e-6, atol=1e-12):
             raise memory.unfit("modes")
         bank = self._state.fresh_bank(coordinates)
-        optional = {"watch.taken_on_trust": self._bad_data.taken_on_trust}  # not every release saved it
+        # Not every release saved these.
+        optional = {"watch.taken_on_trust": self._bad_data.taken_on_trust, "area.reported_closed": closed}
         memory.load(self._remembered(bank), {**optional, **arrays})
         self._state.coordinates, self._state.bank = coordinates, bank
 
@@ -207,6 +210,7 @@ class Fused:
         """Change to other coordinates when a row is excluded, long absent or back, or a branch switches."""
         self._last_seen[possible] = self._frame
         used = (self._last_seen > self._frame - self._absent_frames) & ~self._bad_data.excluded
+        used &= np.append(self._reported_closed, True)[self._rows.branch]
         key = used.tobytes(), closed.tobytes()
         if key != (self._used.tobytes(), self._closed.tobytes()):
             self._bad_data.take_on_trust(used & ~self._used)

@@ -13,6 +13,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from state_estimators.fused.parameters import TUNING
 from state_estimators.fused.rows import Rows
@@ -87,7 +88,7 @@ class History:
         return Findings(scale, floor, biased, frozen)
 
 
-def _clipped_mean(residuals: Complexes, deviation: Floats | float) -> Complexes:
+def _clipped_mean(residuals: NDArray[np.inexact], deviation: Floats | float) -> Complexes:
     """Of each column, in this deviation."""
     return (residuals / np.maximum(np.abs(residuals) / (2 * TUNING.bias_sigmas), deviation)).sum(
         axis=0

@@ -13,6 +13,7 @@ from state_estimators.protocol import ModelError
 KEYS = {
     "area._used": ("area", "_used"),
     "area._closed": ("area", "_closed"),
+    "area.reported_closed": ("area", "_reported_closed"),
     "area._frame": ("area", "_frame"),
     "area._last_seen": ("area", "_last_seen"),
     "area._last_disturbed": ("area", "_last_disturbed"),

@@ -58,15 +58,22 @@ class LocalFilter:
         nothing = np.zeros(self._row_count, complex)
         return LocalEstimate(*_voltages(state, state.bank.level(), variance, None), nothing, nothing)
 
-    def update(self, readings: Complexes, present: Bools | None, floor: float) -> LocalEstimate:
-        """`readings` are in measured deviations. `floor` is the variance that no averaging removes."""
+    def update(
+        self, readings: Complexes, present: Bools | None, floor: float, switched: bool
+    ) -> LocalEstimate:
+        """`readings` are in measured deviations. `floor` is the variance that no averaging removes.
+
+        `switched` says that a breaker has just operated, which is a disturbance whatever the readings show.
+        """
         state, coordinates, bank = self.state, self.state.coordinates, self.state.bank
         self.blind_frames = 0
         (predicted, variance), unit = bank.forecast(), state.angle_unit
         expected = _expect(coordinates, unit, predicted, variance, readings, present)
         prediction = Prediction(*expected, variance[:ANGLE], coordinates.redundancy)
         missing = None if present is None else (coordinates.used & ~present).repeat(2)
-        screened = self._screen(prediction, readings, missing, self.last_errors, self.repeated_jumps)
+        screened = self._screen(
+            prediction, readings, missing, self.last_errors, self.repeated_jumps, switched
+        )
 
         response, cleaned = prediction.response, prediction.innovation - screened.gross_errors
         gross_errors = screened.gross_errors if missing is None else screened.gross_errors * ~missing

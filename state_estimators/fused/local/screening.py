@@ -58,11 +58,12 @@ class Screen:
         missing: Bools | None,
         last_errors: Floats,
         repeated_jumps: Floats,
+        switched: bool,
     ) -> Screened:
         """`missing` are the parts to fill in. `repeated_jumps` were seen twice, and nothing refutes them."""
         innovation, variance, threshold = prediction.innovation, prediction.variance, TUNING.outlier_sigmas**2
         total, square, evidence = _compare(prediction, last_errors)
-        disturbance, lone = self._test.belief(*evidence, prediction.redundancy), 0.0
+        disturbance, lone = 1.0 if switched else self._test.belief(*evidence, prediction.redundancy), 0.0
         if np.count_nonzero(repeated_jumps):
             # Seen a third time, such a jump is believed, however alone it is.
             lone = float(np.minimum(innovation * np.sign(repeated_jumps) - 1, np.abs(repeated_jumps)).max())

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rigs.fused_trials import fused, trial
+from rigs.fused_trials import changed, fused, trial
 from state_estimators.protocol import Quality
 
 FAULTS = ("bad_channel", "channel_recovered", "line_open", "line_reclosed")
@@ -115,6 +115,26 @@ def test_an_unreported_trip_and_its_reclosing_are_found(seed):
     }
     opened = [any(estimate.found_open for estimate in frame.values()) for frame in run.estimates]
     assert opened == [53 <= frame < 80 for frame in range(100)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trip_that_its_breakers_report_is_no_fault_and_degrades_neither_end(seed):
+    made = trial("ieee14", "reported trip", frames=100, seed=seed)
+    run = fused(made)
+    assert not run.events(*FAULTS)
+    assert not any(estimate.found_open for frame in run.estimates for estimate in frame.values())
+    ends = [made.system.grid.position[int(bus)] for bus in made.subject.split("-")]
+    assert (run.quality[:, ends] == Quality.OK).all()
+    assert run.errors[55:80].mean() < 1.5e-3
+
+
+def test_a_breaker_takes_its_branch_out_of_a_zero_injection():
+    """Bus 7 injects nothing. With its line to bus 9 open, the case's equation for it would be false."""
+    made = trial(changed("ieee14", zero_injection=[7]), frames=60)
+    made.open_lines(slice(30, None), "7-9", reported=True)
+    run = fused(made.record())
+    assert not run.events(*FAULTS)
+    assert run.errors[40:].mean() < 1.5e-3
 
 
 def test_a_line_that_is_open_from_the_start_is_found():

@@ -6,16 +6,10 @@ import numpy as np
 import pytest
 
 from coordinator_free_net.messages import BoundaryMessage, Terms, decode, encode
-from rigs.fused_trials import Areas, fused, system_named, trial
+from rigs.fused_trials import Areas, changed, fused, system_named, trial
 from state_estimators.fused import Fused
 from state_estimators.protocol import Boundary, ModelError, Options, Quality, Resumable
-from topology.loading import system_from_spec
 from topology.power_flow import solve_power_flow
-
-
-def changed(name, **fields):
-    system = system_named(name)
-    return system_from_spec(system.spec.model_copy(update=fields), system.grid, system.path)
 
 
 def without_pmus(name, *buses, **fields):
