@@ -25,33 +25,43 @@ def _lazy(module: str, name: str) -> EstimatorFactory:
     return build
 
 
+def _published(module: str, name: str) -> EstimatorFactory:
+    def build(model: AreaModel, options: Options) -> Estimator:
+        from state_estimators.common.frequency import FollowingFrequency
+
+        estimator = _lazy(module, name)(model, options)
+        return FollowingFrequency(estimator, model) if options.follow_frequency else estimator
+
+    return build
+
+
 METHODS = {
     method.name: method
     for method in (
         Method("fused", _lazy("fused", "Fused"), distributed=True),
         Method(
             "mpmhe",
-            _lazy("moving_horizon.partitioned", "Mpmhe"),
+            _published("moving_horizon.partitioned", "Mpmhe"),
             distributed=True,
             needs_local_observability=True,
             takes_bounds=True,
         ),
         Method(
             "pmhe",
-            _lazy("moving_horizon.partitioned", "Pmhe"),
+            _published("moving_horizon.partitioned", "Pmhe"),
             distributed=True,
             needs_local_observability=True,
             takes_bounds=True,
         ),
-        Method("wls", _lazy("static.wls", "Wls")),
-        Method("lnr", _lazy("static.lnr", "Lnr")),
-        Method("lav", _lazy("static.lav", "Lav")),
-        Method("qc", _lazy("static.m_estimators", "Qc")),
-        Method("ql", _lazy("static.m_estimators", "Ql")),
-        Method("ms", _lazy("static.m_estimators", "Ms")),
-        Method("sr", _lazy("static.m_estimators", "Sr")),
-        Method("mhe", _lazy("moving_horizon.mhe", "Mhe"), takes_bounds=True),
-        Method("mmhe", _lazy("moving_horizon.mhe", "Mmhe"), takes_bounds=True),
-        Method("rmhe", _lazy("moving_horizon.rmhe", "Rmhe"), takes_bounds=True),
+        Method("wls", _published("static.wls", "Wls")),
+        Method("lnr", _published("static.lnr", "Lnr")),
+        Method("lav", _published("static.lav", "Lav")),
+        Method("qc", _published("static.m_estimators", "Qc")),
+        Method("ql", _published("static.m_estimators", "Ql")),
+        Method("ms", _published("static.m_estimators", "Ms")),
+        Method("sr", _published("static.m_estimators", "Sr")),
+        Method("mhe", _published("moving_horizon.mhe", "Mhe"), takes_bounds=True),
+        Method("mmhe", _published("moving_horizon.mhe", "Mmhe"), takes_bounds=True),
+        Method("rmhe", _published("moving_horizon.rmhe", "Rmhe"), takes_bounds=True),
     )
 }

@@ -1,11 +1,10 @@
 """Compiled twins of the functions that every frame spends its time in. See docs/architecture.md.
 
 A function marked `@kernel` is written in NumPy, and says what is computed. Its twin has the same name
-in the Cython module that `kernels_in` names, and takes its place if the install could compile it. The
-twin reads its constants from the NumPy module, so only a change of the arithmetic must be made twice.
+in the Cython module that `kernels_in` names, and takes its place if the install could compile it. A
+kernel holds arithmetic only, so that no decision and no constant is written twice.
 """
 
-import sys
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, TypeVar, cast
@@ -30,9 +29,7 @@ def kernels_in(compiled_module: str) -> Callable[[_Function], _Function]:
     def kernel(function: _Function) -> _Function:
         TWINS[function] = None
         if is_built():
-            module: Any = import_module(compiled_module)
-            module.reference = sys.modules[function.__module__]
-            TWINS[function] = getattr(module, function.__name__)
+            TWINS[function] = getattr(import_module(compiled_module), function.__name__)
         return cast(_Function, TWINS[function] or function)
 
     return kernel

@@ -12,13 +12,14 @@ from user_files.errors import InputError
 
 # For each field of `Options`: its type or the names of its numbers, and its help.
 _FLAGS: dict[str, tuple[type | str, str]] = {
-    "window": (int, "Frames in the window. Default: 1 for wls, 3 for the rest."),
+    "window": (int, "Frames in the window of a published method. Default: 1 for wls, 3 for the rest."),
     "process_noise": (float, "Q is this times I; inf forgets the past. Default: 1e-6."),
     "initial_covariance": (float, "Of the flat start, times I. Default: the paper's."),
     "voltage_thresholds": ("A,B,R", "Of the robust weights, in sigmas. Default: 2.5,3.5,4.5."),
     "current_thresholds": ("A,B,R", "Of the robust weights, in sigmas. Default: 3,4,5."),
     "residual_threshold": (float, "The normalised residual above which lnr corrects. Default: 3."),
     "bounds": ("RE0,RE1,IM0,IM1", "A box on every voltage's real and imaginary part, in per unit."),
+    "follow_frequency": (bool, "A published method turns its state, and its bounds, at the PMUs' frequency."),
 }
 
 
@@ -42,7 +43,8 @@ def with_method_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 def _parameter(name: str) -> inspect.Parameter:
     kind, meaning = _FLAGS[name]
-    option = typer.Option(help=meaning, metavar=kind if isinstance(kind, str) else None)
+    flag = [f"--{name.replace('_', '-')}"] if kind is bool else []  # named, so that it gets no --no-… twin
+    option = typer.Option(*flag, help=meaning, metavar=kind if isinstance(kind, str) else None)
     annotation = Annotated[(str if isinstance(kind, str) else kind) | None, option]  # type: ignore[valid-type]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 

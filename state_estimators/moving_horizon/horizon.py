@@ -3,6 +3,7 @@
 Its unknowns are the steps from the arrival estimate x̄: one for the window, or one for each frame.
 """
 
+import cmath
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,7 +11,9 @@ import numpy as np
 
 from grid_math.hermitian import Cholesky, Matrix, join, plus_diagonal, real_form, split
 from state_estimators.moving_horizon.admm import BoxSolver, Curvature
-from state_estimators.protocol import Complexes, Floats
+from state_estimators.protocol import Complexes
+
+_FITTING_STEPS = 8  # of a turning box's angle, in one frame
 
 
 class WindowProblem:
@@ -64,25 +67,53 @@ class WindowProblem:
             hessian[k * size : (k + 1) * size, k * size : (k + 1) * size] += block
         return Curvature(hessian)
 
+    def turned_curvature(self, turn: complex) -> Curvature:
+        """For the unknowns divided by `turn`. A complex problem is the same at every angle."""
+        if turn == 1 or self._blocks[0].dtype.kind == "c":
+            return self.curvature
+        rotation = np.kron(np.eye(self.states), real_form(turn * np.eye(len(self._blocks[0]) // 2)))
+        return Curvature(rotation.T @ self.curvature.hessian @ rotation)
+
 
 class VoltageBox:
-    """The same bounds on every bus and every state of a window."""
+    """The same bounds on every bus and every state of a window.
 
-    def __init__(self, bounds: tuple[float, float, float, float], buses: int) -> None:
+    A grid off nominal frequency has no fixed angle. So a box that `turns` is turned about the origin to
+    where it holds the voltages best, and bounds only their sizes and the angles between them.
+    """
+
+    def __init__(self, bounds: tuple[float, float, float, float], buses: int, *, turns: bool = False) -> None:
         self._low, self._high = np.repeat(bounds[::2], buses), np.repeat(bounds[1::2], buses)
+        self._turns, self._turn = turns, 1 + 0j
         self._states = 1
         self._solver = BoxSolver(self._low, self._high)
 
-    def contains(self, parts: Floats) -> bool:
-        """`parts` is (states, real parts then imaginary parts)."""
+    def contains(self, states: Complexes) -> bool:
+        """`states` is (states, buses)."""
+        parts = split(states / self._turn if self._turns else states)
         return bool(((parts >= self._low) & (parts <= self._high)).all())
 
     def confine(self, problem: WindowProblem, free_minimum: Complexes) -> Complexes:
         """The problem's minimum within the bounds, as (states, buses) like its minimum without them."""
-        parts = split(free_minimum)
-        if self.contains(parts):
+        if self.contains(free_minimum):
             return free_minimum
         if len(free_minimum) != self._states:
             self._states = len(free_minimum)
             self._solver = BoxSolver(np.tile(self._low, self._states), np.tile(self._high, self._states))
-        return join(self._solver.solve(problem.curvature, parts.ravel()).reshape(self._states, -1))
+        parts = split(free_minimum / self._turn).ravel()
+        parts = self._solver.solve(problem.turned_curvature(self._turn), parts)
+        return join(parts.reshape(self._states, -1)) * self._turn
+
+    def turn_to(self, states: Complexes) -> None:
+        """Once a frame. Gauss-Newton on the squared distance, from the box's middle at the states' mean."""
+        if not self._turns or self.contains(states):
+            return
+        middle = join(np.clip(self._low, -2, 2) + np.clip(self._high, -2, 2))[0]
+        angle = cmath.phase(states.sum() * middle.conjugate())
+        for _ in range(_FITTING_STEPS):
+            turned = states * cmath.exp(-1j * angle)
+            parts, slopes = split(turned), split(1j * turned)
+            excess = parts - np.clip(parts, self._low, self._high)
+            # Damped, since turning does little for a voltage that is too large.
+            angle += np.vdot(slopes, excess) / (np.vdot(slopes**2 + 0.05, excess != 0) + 1e-12)
+        self._turn = cmath.exp(1j * angle)

@@ -66,7 +66,8 @@ class Mhe:
         cure = "Shorten the window, or choose a distributed method or one without a prior, such as lnr."
         require_dense_fit(buses, length if self.state_per_frame else 1, cure)
         self._gain, self._weights = SparseGain(model.h), model.sigma**-2.0
-        self._box = VoltageBox(settings.bounds, buses) if settings.bounds else None
+        turns = options.follow_frequency
+        self._box = VoltageBox(settings.bounds, buses, turns=turns) if settings.bounds else None
         self._window = FrameWindow(length, len(model.sigma))
         self._coverage, self._staleness = Coverage(model), Staleness(buses, model.rate)
         self._check = ResidualCheck(model, remembers=length > 1 or not self._forgets, robust=self.robust)
@@ -86,7 +87,10 @@ class Mhe:
         window, plan, h = self._window, self._current_plan(), self._gain.h
         arrival = self._outputs[-1 if self._forgets else 0]
         weighted = (window.phasors - h @ arrival) * window.present * self._weights
-        fit = self._fit(plan, arrival, arrival + plan.problem.solve((self._gain.adjoint @ weighted.T).T))
+        states = arrival + plan.problem.solve((self._gain.adjoint @ weighted.T).T)
+        if self._box:
+            self._box.turn_to(states)
+        fit = self._fit(plan, arrival, states)
         self._outputs = np.concatenate([self._outputs[1:], fit.voltage[None]])
         if window.is_full:
             self._arrival_covariance = plan.next_arrival

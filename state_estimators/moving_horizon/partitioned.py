@@ -82,7 +82,8 @@ class _Partitioned:
         self._h, self._weights = model.h.toarray(), model.sigma**-2.0
         self._h_own = self._h[:, :own].copy()
         self._blocks = max(window - 1, 1) if self.state_per_frame else 1
-        self._box = VoltageBox(settings.bounds, own) if settings.bounds else None
+        turns = options.follow_frequency
+        self._box = VoltageBox(settings.bounds, own, turns=turns) if settings.bounds else None
         self._window = FrameWindow(window, len(model.sigma))
         self._neighbours = Neighbours(model, window, self._blocks, settings.process_noise)
         self._coverage, self._staleness = Coverage(model), Staleness(own, model.rate)
@@ -108,6 +109,7 @@ class _Partitioned:
         pulls = plan.pull @ residuals.reshape(len(plan.pull), -1, 1)
         states = self._arrival + plan.problem.solve(pulls[..., 0])
         if self._box:
+            self._box.turn_to(states)
             states = self._box.confine(plan.problem, states)
         if window.is_full:
             self._arrival = states[min(1, len(states) - 1)]

@@ -43,7 +43,7 @@ class Rmhe(Mhe):
             if 0 < np.count_nonzero(weights < 1) <= nominal.shape[1]:
                 with suppress(np.linalg.LinAlgError):
                     solved = self._update(plan, nominal, sigmas(nominal), weights)
-                    if self._box is None or self._box.contains(solved[0]):
+                    if self._box is None or self._box.contains(join(solved[0])):
                         return solved
             return self._factorise(plan, split(arrival), weights * scale**2)
 

@@ -64,12 +64,12 @@ class Lockstep:
     def restart(self, name):
         self.estimators[name] = self.method.build(self.models[name], self.options)
 
-    def step(self, phasors, post=None):
+    def step(self, phasors, post=None, hertz=np.nan):
         """`post(sender, receiver, boundary)` returns what arrives, or None."""
         told = {}
         for area in self.areas:
             closed = self.models[area.name].branch_in_service
-            frame = Frame(phasors[area.channel_rows], np.full(len(area.pmus), np.nan), closed)
+            frame = Frame(phasors[area.channel_rows], np.full(len(area.pmus), hertz), closed)
             told[area.name] = self.estimators[area.name].update(frame)
         estimates = {}
         for name, estimator in self.estimators.items():
@@ -79,8 +79,8 @@ class Lockstep:
             estimates[name] = estimator.estimate(heard)
         return estimates
 
-    def run(self, phasors, post=None):
-        estimates = [self.step(frame, post) for frame in phasors]
+    def run(self, phasors, post=None, hertz=np.nan):
+        estimates = [self.step(frame, post, hertz) for frame in phasors]
         shape = (len(phasors), len(self.system.buses))
         run = Run(np.empty(shape, complex), np.empty(shape), np.empty(shape, int), estimates)
         for area in self.areas:
