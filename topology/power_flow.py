@@ -100,7 +100,7 @@ def _newton(
         if (np.abs(error) < tolerance).all():
             break
         try:
-            step = splu(sp.csc_array(_jacobian(admittance, voltage)[unknown][:, unknown])).solve(-error)
+            step = splu(sp.csc_array(power_jacobian(admittance, voltage)[unknown][:, unknown])).solve(-error)
         except RuntimeError:  # singular
             break
         for length in 0.5 ** np.arange(8):
@@ -116,7 +116,7 @@ def _newton(
     return voltage, np.bincount(unknown % count, excess, count).astype(float)
 
 
-def _jacobian(admittance: sp.csr_array, voltage: Complexes) -> sp.csr_array:
+def power_jacobian(admittance: sp.csr_array, voltage: Complexes) -> sp.csr_array:
     """∂(P, Q)/∂(angle, magnitude) of S = V conj(Y V)."""
     own = sp.diags_array(voltage * (admittance @ voltage).conj())
     mutual = sp.diags_array(voltage) @ admittance.conj() @ sp.diags_array(voltage.conj())
