@@ -2,21 +2,24 @@
 
 import math
 import threading
+from collections.abc import Collection, Iterable
 from typing import get_args
 
 import numpy as np
 
 from pmu_stream.sample import Sample, frame_number
-from pmu_stream.synthetic.scenarios import SCENARIOS, Noise
+from pmu_stream.synthetic.field.faults import Fault as Fault
+from pmu_stream.synthetic.field.simulator import FieldSimulator as FieldSimulator
+from pmu_stream.synthetic.noise import CORRUPTION_PU as CORRUPTION_PU
+from pmu_stream.synthetic.noise import OUTLIER_SHARE as OUTLIER_SHARE
+from pmu_stream.synthetic.noise import OUTLIER_SIGMAS as OUTLIER_SIGMAS
+from pmu_stream.synthetic.noise import SIGMA_HZ, corrupted, unit_noise
+from pmu_stream.synthetic.scenarios import FIELD_SCENARIOS, SCENARIOS, Noise
 from pmu_stream.synthetic.simulated_grid import SimulatedGrid, islands
 from topology.grid import Complexes, Floats
 from topology.system import System
 from user_files.errors import InputError, suggestion
 
-SIGMA_HZ = 0.001
-OUTLIER_SHARE = 0.03
-OUTLIER_SIGMAS = 10
-CORRUPTION_PU = 0.4
 # A free random walk leaves every plausible voltage within the hour. This pull holds it near
 # 0.07 pu, and changes the variance of a frame's move by 5 parts in 100,000.
 WALK_PULL = 1e-4
@@ -32,13 +35,7 @@ class Simulator:
     def __init__(
         self, system: System, scenario: str, *, seed: int, start: float, noise: Noise | None = None
     ) -> None:
-        if scenario not in SCENARIOS:
-            raise InputError("--scenario", f"there is no '{scenario}'", suggestion(scenario, SCENARIOS))
-        if noise is not None and noise not in get_args(Noise):
-            raise InputError("--noise", f"there is no '{noise}'", suggestion(noise, get_args(Noise)))
-        if system.spec.bundle is not None:
-            cause = f"this bundle holds only area {system.spec.bundle}, so it has no power flow"
-            raise InputError(system.path, cause, "Simulate with the full system file.")
+        _check(system, scenario, SCENARIOS, noise)
         self._system = system
         self._scenario = SCENARIOS[scenario]
         self._heavy = (noise or self._scenario.noise) == "heavy"
@@ -79,7 +76,7 @@ class Simulator:
         phasors[self._currents[~grid.closed[self._current_branch]]] = 0
         for name in self._corrupted:
             row = self._channel_row[name]
-            phasors[row] += CORRUPTION_PU * max(1, abs(phasors[row])) * np.exp(1j * np.angle(phasors[row]))
+            phasors[row] = corrupted(phasors[row])
         time = (self._first_frame + frame) / system.rate
         return Sample(time, phasors + self._noise(), self._hertz(truth)), truth
 
@@ -145,11 +142,7 @@ class Simulator:
                 raise InputError(place, cause, "Choose another line.") from None
 
     def _noise(self) -> Complexes:
-        random = self._noise_random
-        parts = random.normal(size=(len(self._sigma), 2))
-        if self._heavy:
-            wild = np.where(self._is_voltage[:, None], parts, random.uniform(-1, 1, parts.shape))
-            parts = np.where(random.random(parts.shape) < OUTLIER_SHARE, OUTLIER_SIGMAS * wild, parts)
+        parts = unit_noise(self._noise_random, self._is_voltage, heavy=self._heavy)
         return self._sigma * parts.view(complex)[:, 0]
 
     def _hertz(self, truth: Complexes) -> Floats:
@@ -163,6 +156,42 @@ class Simulator:
 
 def simulate(
     system: System, scenario: str, *, seed: int, start: float, noise: Noise | None = None
-) -> Simulator:
+) -> Simulator | FieldSimulator:
     """Endless (sample, true bus voltages). Noise is Gaussian unless asked for, or the scenario is `demo`."""
+    _check(system, scenario, [*SCENARIOS, *FIELD_SCENARIOS], noise)
+    if scenario in FIELD_SCENARIOS:
+        return simulate_field(system, scenario, seed=seed, start=start, noise=noise)
     return Simulator(system, scenario, seed=seed, start=start, noise=noise)
+
+
+def simulate_field(
+    system: System,
+    scenario: str = "field",
+    *,
+    seed: int,
+    start: float,
+    noise: Noise | None = None,
+    faults: Iterable[Fault] = (),
+    error_seed: int | None = None,
+) -> FieldSimulator:
+    """Field data. Runs with the same `error_seed` (by default `seed`) are other days of the same grid."""
+    _check(system, scenario, FIELD_SCENARIOS, noise)
+    return FieldSimulator(
+        system,
+        FIELD_SCENARIOS[scenario],
+        seed=seed,
+        start=start,
+        heavy=noise == "heavy",
+        faults=faults,
+        error_seed=error_seed,
+    )
+
+
+def _check(system: System, scenario: str, known: Collection[str], noise: Noise | None) -> None:
+    if scenario not in known:
+        raise InputError("--scenario", f"there is no '{scenario}'", suggestion(scenario, known))
+    if noise is not None and noise not in get_args(Noise):
+        raise InputError("--noise", f"there is no '{noise}'", suggestion(noise, get_args(Noise)))
+    if system.spec.bundle is not None:
+        cause = f"this bundle holds only area {system.spec.bundle}, so it has no power flow"
+        raise InputError(system.path, cause, "Simulate with the full system file.")

@@ -21,6 +21,10 @@ class Channel:
         return self.name.startswith("V")
 
     @property
+    def is_on_branch(self) -> bool:
+        return not self.is_voltage
+
+    @property
     def branch_end(self) -> str:
         """A current's key in `Grid.branch_end`."""
         return self.name[1:]

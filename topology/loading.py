@@ -15,7 +15,7 @@ from topology.system_file.spec import SystemSpec
 from topology.system_file.toml_places import Places
 from user_files.errors import InputError, listing, suggestion
 
-BUNDLED = ("ieee14", "ieee14-minimal", "ieee118", "ieee118-minimal")
+BUNDLED = ("ieee14", "ieee14-minimal", "ieee118", "ieee118-minimal", "ieee118-field")
 _BUNDLED_FOLDER = Path(__file__).with_name("systems")
 
 

@@ -113,6 +113,19 @@ class System:
         noise = self.spec.noise
         return np.array([noise.voltage if channel.is_voltage else noise.current for channel in channels])
 
+    def declared_noise(self, channels: Sequence[Channel]) -> Floats:
+        """`sigma` where the file gives it, and NaN where that is only the default."""
+        given = self.spec.noise.model_fields_set
+        is_given = [("voltage" if channel.is_voltage else "current") in given for channel in channels]
+        return np.where(is_given, self.sigma(channels), np.nan)
+
+    def transformer_share(self, channels: Sequence[Channel]) -> Floats:
+        """The deviation of each instrument transformer's ratio, and of its phase in radians."""
+        shares = self.spec.uncertainty
+        return np.array(
+            [shares.voltage_transformer if c.is_voltage else shares.current_transformer for c in channels]
+        )
+
     @cached_property
     def areas(self) -> tuple[Area, ...]:
         return tuple(self.area(name) for name in self.area_names)

@@ -12,7 +12,8 @@ SystemArgument = Annotated[
     str,
     typer.Argument(
         metavar="SYSTEM",
-        help="A system file, or a bundled name: ieee14, ieee14-minimal, ieee118, ieee118-minimal.",
+        help="A system file, or a bundled name: ieee14, ieee14-minimal, ieee118, ieee118-minimal, "
+        "ieee118-field.",
     ),
 ]
 OutputOption = Annotated[Path, typer.Option("--output", "-o", help="Where to write; - is standard output.")]

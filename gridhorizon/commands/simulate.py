@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated, TextIO, cast
 
 import typer
 
@@ -10,13 +10,18 @@ from gridhorizon.commands.options import OutputOption, SystemArgument
 
 # Fixed, so that one seed always gives the same file: 2026-01-01 00:00:00 UTC.
 START = 1_767_225_600
+_FIELD = "Field data"
 
 
 def command(
     system: SystemArgument,
     output: OutputOption,
     scenario: Annotated[
-        str, typer.Option(help="constant, walk, swing, step, off-nominal, or demo (a mix of them).")
+        str,
+        typer.Option(
+            help="Field data: field or field-day. The papers' data: constant, walk, swing, step, "
+            "off-nominal, or demo (a mix of them)."
+        ),
     ] = "constant",
     noise: Annotated[
         str | None,
@@ -25,26 +30,87 @@ def command(
     frames: Annotated[int, typer.Option(min=1, max=10**9, help="How many frames to write.")] = 300,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same recording.")] = 0,
     truth: Annotated[Path | None, typer.Option(help="Also write the true bus voltages here.")] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND:SUBJECT[=SIZE][@START[-END]]",
+            help="Plant a fault, with times in seconds: miswire, corrupt, clock, silence, tap, trip, dead "
+            "or island. As in trip:49-54@2-10. May be repeated.",
+            rich_help_panel=_FIELD,
+        ),
+    ] = None,
+    errors: Annotated[
+        Path | None, typer.Option(help="Also write the planted errors here.", rich_help_panel=_FIELD)
+    ] = None,
+    error_seed: Annotated[
+        int | None,
+        typer.Option(min=0, help="Of the planted errors. Default: --seed.", rich_help_panel=_FIELD),
+    ] = None,
+    scada: Annotated[
+        Path | None, typer.Option(help="Also write SCADA scans here.", rich_help_panel=_FIELD)
+    ] = None,
+    pmus: Annotated[
+        int | None, typer.Option(min=1, help="Keep only this many PMUs. Needs --thinned.")
+    ] = None,
+    thinned: Annotated[
+        Path | None, typer.Option(metavar="SYSTEM.toml", help="Write the system with those PMUs here.")
+    ] = None,
 ) -> None:
     """Write a synthetic PMU recording for a system."""
     from gridhorizon.commands.progress import progress_bar
+    from gridhorizon.jobs.simulating import ScanWriter, write_errors, write_system
     from gridhorizon.results.voltage_tables import TruthWriter
     from pmu_stream.recordings.writer import RecordingWriter
-    from pmu_stream.simulation import simulate
-    from pmu_stream.synthetic.scenarios import Noise
+    from pmu_stream.simulation import FieldSimulator, Simulator, simulate, simulate_field
+    from pmu_stream.synthetic.field import thinning
+    from pmu_stream.synthetic.field.faults import parse_fault
+    from pmu_stream.synthetic.field.scada import ScadaScanner
+    from pmu_stream.synthetic.scenarios import SCENARIOS, Noise
     from topology.loading import load_system
+    from user_files.errors import InputError
     from user_files.output import open_output, refuse_overwriting
 
+    if (pmus is None) != (thinned is None):
+        cause = "the recording will need the system file that has just those PMUs"
+        raise InputError("--pmus", cause, "Give both --pmus N and --thinned SYSTEM.toml.")
+    for_field = {"--fault": fault or None, "--errors": errors, "--error-seed": error_seed, "--scada": scada}
+    field_flags = [flag for flag, value in for_field.items() if value is not None]
+    if field_flags and scenario in SCENARIOS:
+        raise InputError(field_flags[0], "this is for field data", "Give --scenario field or field-day.")
     loaded = load_system(system)
-    refuse_overwriting([output, truth], [loaded.path, loaded.path.parent / loaded.spec.case])
-    simulator = simulate(loaded, scenario, seed=seed, start=START, noise=cast(Noise | None, noise))
+    inputs = [loaded.path, loaded.path.parent / loaded.spec.case]
+    refuse_overwriting([output, truth, errors, scada, thinned], inputs)
+    loaded = thinning.thinned(loaded, pmus) if pmus else loaded
+    simulator: Simulator | FieldSimulator
+    kind = cast(Noise | None, noise)
+    if field_flags:
+        faults = [parse_fault(text) for text in fault or ()]
+        simulator = simulate_field(
+            loaded, scenario, seed=seed, start=START, noise=kind, faults=faults, error_seed=error_seed
+        )
+    else:
+        simulator = simulate(loaded, scenario, seed=seed, start=START, noise=kind)
+
     with ExitStack() as stack:
-        recording = RecordingWriter(stack.enter_context(open_output(output)), loaded.pmus)
-        truths = TruthWriter(stack.enter_context(open_output(truth)), loaded.buses) if truth else None
+
+        def opened(path: Path) -> TextIO:
+            return stack.enter_context(open_output(path))
+
+        recording = RecordingWriter(opened(output), loaded.pmus)
+        truths = TruthWriter(opened(truth), loaded.buses) if truth else None
+        scanner = scans = None
+        if thinned:
+            write_system(opened(thinned), loaded, thinned)
+        if errors and isinstance(simulator, FieldSimulator):
+            write_errors(opened(errors), simulator)
+        if scada and isinstance(simulator, FieldSimulator):
+            scanner, scans = ScadaScanner(simulator, seed=seed), ScanWriter(opened(scada))
         advance = stack.enter_context(progress_bar("Simulating", frames))
         for done in range(1, frames + 1):
             sample, voltage = next(simulator)
             recording.write(sample)
             if truths:
                 truths.write(sample.time, voltage)
+            if scanner and scans:
+                scans.write(scanner.arrived(sample.time))
             advance(done)

@@ -46,3 +46,18 @@ SCENARIOS = {
         noise="heavy",
     ),
 }
+
+
+@dataclass(frozen=True)
+class FieldScenario:
+    """How far, and how fast, the demand wanders. Shares are one standard deviation."""
+
+    bus_share: float  # of each load and each generator's output, by itself
+    area_share: float  # of each area's load; and again of all load and generation
+    wander_s: float  # between unrelated states
+
+
+FIELD_SCENARIOS = {
+    "field": FieldScenario(bus_share=0.02, area_share=0.005, wander_s=30.0),
+    "field-day": FieldScenario(bus_share=0.15, area_share=0.06, wander_s=6.0),
+}
