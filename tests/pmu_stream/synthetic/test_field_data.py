@@ -140,7 +140,7 @@ def test_an_island_runs_at_its_own_frequency_until_it_rejoins():
 def test_a_stressed_grid_gets_milder_loads_and_refuses_a_trip_that_it_cannot_bear():
     grid = SMALL.grid
     stressed = replace(SMALL, grid=replace(grid, buses=replace(grid.buses, load=3.8 * grid.buses.load)))
-    simulator = start(system=stressed, scenario="field-day")
+    simulator = start(system=stressed, scenario="field-day", seed=3)
     with pytest.raises(InputError, match="no power flow"):
         simulator.trip("1-2")
     assert np.abs(take(simulator, 300)[2]).min() > 0.7
