@@ -16,6 +16,11 @@ def is_remark(line: str) -> bool:
     return text.startswith("#") and not (error and error[0] == error[0].upper())
 
 
+def from_text(cell: str) -> str:
+    """What `as_text` was given."""
+    return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell
+
+
 def as_text(cell: object) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     text = str(cell)

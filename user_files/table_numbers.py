@@ -15,7 +15,10 @@ from pydantic_core import from_json
 MISSING = frozenset({
     "", "-", "--", "---", "?", "na", "n/a", "n.a.", "<na>", "null", "none", "missing",
     "nan", "-nan", "+nan", "-nan(ind)", "1.#qnan", "-1.#ind",
-    "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?",
+    "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?", "nat",
+    # The states that a process historian writes in place of a value.
+    "bad", "bad input", "bad data", "no data", "no sample", "i/o timeout", "comm fail", "not connect",
+    "pt created", "scan off", "shutdown", "intf shut", "configure", "calc failed",
 })
 # fmt: on
 _SIGNS = str.maketrans("−–—‐‑‒’", "------'")

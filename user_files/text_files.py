@@ -27,6 +27,7 @@ _ZERO_PATTERNS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le",
 _NOT_TEXT = {
     b"PK\x03\x04": "a ZIP archive or a workbook",
     b"\xd0\xcf\x11\xe0": "a workbook or an Office document",
+    b"PAR1": "Parquet, packed or in a pipe",
     b"%PDF-": "a PDF document",
 }
 _LEGACY_FALLBACK = "gridhorizon-cp1252"
@@ -100,6 +101,18 @@ def open_binary(path: Path) -> io.BufferedReader:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(path, f"cannot read it ({reason})", "Check the path and its permissions.") from None
+
+
+def first_bytes(path: Path) -> bytes:
+    """What tells a format. Empty for a pipe, which can be read only once."""
+    if not can_reread(path):
+        return b""
+    with open_binary(path) as file:
+        return file.read(_SNIFFED_BYTES)
+
+
+def can_reread(path: Path) -> bool:
+    return str(path) != "-" and os.path.isfile(path)  # noqa: PTH113 (it takes any name without raising)
 
 
 def _nearest_file(path: Path) -> str:

@@ -17,6 +17,9 @@ MODIFIED = 0x0200
 _PMU_TIME_OVER_10_US = 0x0100  # the top bit of three that the 2011 edition added, and that of 2005 keeps 0
 _FRAME_TIME_WITHIN_10_US = 5
 
+# A recorded frame with any of these is left out, as a live one is.
+UNUSABLE = INVALID | PMU_ERROR | UNSYNCHRONISED | SORTED_BY_ARRIVAL | _PMU_TIME_OVER_10_US
+
 
 def is_invalid(status: Words) -> Bools:
     return (status & (INVALID | PMU_ERROR)) != 0

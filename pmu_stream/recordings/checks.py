@@ -7,6 +7,7 @@ What is certain is refused. What is only likely is a warning.
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -84,7 +85,12 @@ def _explain_level(
 
 
 def check_against_network(
-    system: System, magnitudes: Floats, angles: Floats, place: str, warn: Callable[[str], None]
+    system: System,
+    magnitudes: Floats,
+    angles: Floats,
+    place: str,
+    warn: Callable[[str], None],
+    tags: Path | None = None,
 ) -> None:
     """Radians as degrees, and reversed currents. Both arrays are (frames, channels), NaN where missing."""
     is_voltage = _is_voltage(system)
@@ -105,6 +111,8 @@ def check_against_network(
     as_degrees = fit.misfit(phasors)
     as_radians = fit.misfit(_steady(magnitudes, angles, is_voltage)[0])
     cure = "Give angles in degrees: multiply radians by 57.29578."
+    if tags:
+        cure = f"Check which angles are deg and which rad in {tags}."
     if _far_worse(as_degrees, as_radians):
         raise InputError(place, "the angles fit the network as radians, but not as degrees", cure)
     widest = np.nan_to_num(np.abs(angles[:, used])).max()
@@ -123,8 +131,14 @@ def check_against_network(
     if _far_worse(as_degrees, mended) and mended < fit.misfit(one_mended) / 2:
         if mirrored < all_reversed:
             cure = "A phasor that leads has a positive angle: change the sign of every angle."
+            if tags:
+                cure = (
+                    f"A phasor that leads has a positive angle: give every angle a `scale` of -1 in {tags}."
+                )
             raise InputError(place, "the angles fit the network only with the opposite sign", cure)
         cure = "I3-1 is the current that leaves bus 3 into its branch: add 180° to every current's angle."
+        if tags:
+            cure = f"A current leaves its bus into the branch: give each magnitude a `scale` of -1 in {tags}."
         raise InputError(place, "the currents fit the network only when all of them are reversed", cure)
 
     many_wrong = others >= min(MOST_ROUNDS, max(4, used.sum() // 6))
@@ -132,7 +146,7 @@ def check_against_network(
         cure = "Check the case, the units, the sign of the angles and which column is which."
         warn(f"{place}: the first frames do not fit the network model. {cure}")
     elif reversals := reversals or _against_power_flow(system, phasors, calm, pmu_of_channel):
-        _report_reversals(system, reversals, place, warn)
+        _report_reversals(system, reversals, place, warn, tags)
 
 
 def _against_power_flow(system: System, phasors: Complexes, seen: Bools, pmu_of: Ints) -> list[Reversal]:
@@ -165,7 +179,9 @@ def _far_worse(misfit: float, other: float) -> bool:
     return misfit > 4 * other + 10
 
 
-def _report_reversals(system: System, found: list[Reversal], place: str, warn: Callable[[str], None]) -> None:
+def _report_reversals(
+    system: System, found: list[Reversal], place: str, warn: Callable[[str], None], tags: Path | None
+) -> None:
     names = listing(
         " or ".join(system.channels[index].name for index in (row, *reversal.rivals))
         for reversal in found
@@ -173,8 +189,12 @@ def _report_reversals(system: System, found: list[Reversal], place: str, warn: C
     )
     cause = f"reversed current in {names}: it fits the network only with the opposite polarity"
     cure = "A current leaves its bus into the branch. Add 180° to its angle"
+    leave_out = "put # before its two column names"
+    if tags:
+        cure = f"A current leaves its bus into the branch. Give its magnitude a `scale` of -1 in {tags}"
+        leave_out = "empty its channel"
     if any(reversal.certain for reversal in found):
-        raise InputError(place, cause, f"{cure}, or put # before its two column names to leave it out.")
+        raise InputError(place, cause, f"{cure}, or {leave_out} to leave it out.")
     warn(f"{place}: probably a {cause}. {cure} if so.")
 
 

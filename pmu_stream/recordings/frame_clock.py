@@ -20,10 +20,16 @@ LEAST_BUNCHING = 0.3  # 1 for exact stamps; 0.5 for a jitter of 0.3 frames eithe
 
 
 class FrameClock:
-    """Raises InputError, at `place`, if the first stamps do not come at `rate`."""
+    """Raises InputError, at `place`, if the first stamps do not come at `rate`.
 
-    def __init__(self, first_stamps: Sequence[float], rate: int, place: str) -> None:
+    With `may_skip` they may come on only some of its frames, and `too_slow` then holds the error.
+    """
+
+    def __init__(
+        self, first_stamps: Sequence[float], rate: int, place: str, *, may_skip: bool = False
+    ) -> None:
         self._rate = rate
+        self.too_slow: InputError | None = None
         stamps = np.unique(first_stamps)
         phases = np.exp(1j * math.tau * (stamps % 1 * rate))
         centre = phases.mean()
@@ -40,7 +46,9 @@ class FrameClock:
         steps = np.diff([self.frame(stamp) for stamp in stamps])
         crowded = np.count_nonzero(steps == 0) > max(1, len(steps) / 20)
         if len(steps) >= FEWEST_STEPS and (abs(centre) < LEAST_BUNCHING or crowded or 1 not in steps):
-            raise _other_rate(stamps, rate, place)
+            self.too_slow = _other_rate(stamps, rate, place)
+            if not may_skip or abs(centre) < 0.9 or crowded:
+                raise self.too_slow
 
     def frame(self, stamp: float) -> int:
         return round(stamp * self._rate - self._centre)

@@ -1,184 +1,196 @@
 """Reading a recording as a stream of samples, in memory that does not grow with its length."""
 
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from itertools import islice
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from pmu_stream.recordings.checks import JUDGED_FRAMES, Units, check_against_network, check_scale
-from pmu_stream.recordings.columns import RecordingColumns, expected_names
 from pmu_stream.recordings.files import RecordingFiles
-from pmu_stream.recordings.frame_clock import FrameClock
+from pmu_stream.recordings.join import Join, JoinedFrame
+from pmu_stream.recordings.layouts.part import Context
+from pmu_stream.recordings.layouts.sources import Source, sources_of
+from pmu_stream.recordings.tags.checks import check_phase_order, check_tagged_units
+from pmu_stream.recordings.tags.table import Tags, own_tags, read_tags
 from pmu_stream.sample import Sample
-from topology.channels import channel_bases
 from topology.grid import Floats
 from topology.system import System
+from user_files.column_tables import table_in_memory
 from user_files.errors import InputError, listing, suggestion
-from user_files.tables import Row, Table, open_table
-from user_files.time_column import TimeColumn
+from user_files.output import STANDARD_STREAM
+from user_files.tables import LOOK_AHEAD_ROWS
+from user_files.time_zones import find_zone
 
-__all__ = ["Recording", "Units", "open_recording"]
-
-# Beyond these a cell holds no measurement, however bad, but a marker such as -9999 or 3.4e38.
-LARGEST_VOLTAGE_PU = 10.0
-LARGEST_CURRENT_PU = 1e4
-LOWEST_MAGNITUDE_PU = -0.1  # noise added to a magnitude of zero can make it negative
-LARGEST_ANGLE_DEG = 1e9  # unwrapped angles grow without end
-FREQUENCY_BAND = 0.25  # of the nominal frequency, either way
-# So many rows that differ from the row before and share its frame, within so many rows, are no accident.
-CROWDED_ROWS, CROWDED_WITHIN_ROWS = 15, 60
+__all__ = ["Recording", "Units", "open_columns", "open_recording"]
 
 
 class Recording:
     """An iterable, once, of a whole system's samples with rising frame numbers. There may be gaps."""
 
-    def __init__(self, table: Table, system: System, units: Units, warn: Callable[[str], None]) -> None:
-        self._table, self._system, self._warn = table, system, warn
-        self._times = TimeColumn(table)
-        self._columns = RecordingColumns(table, system, self._times.columns, warn)
-        self._phasor_cells = 2 * len(system.channels)
-        self._bases = _si_bases(system) if units == "si" else None
-        self._lowest, self._highest = _limits(system)
-        self._oddities: Counter[str] = Counter()
-        self._first_places: dict[str, str] = {}
-
-        self._rows = ((row, self._times.read(row)) for row in table.rows(self._columns.cells_needed))
-        self._first = deque(islice(self._rows, len(table.first_rows)))
-        if not self._first:
-            raise InputError(table.name, "there are no frames below the header", "Export the data again.")
-        self._refuse_coarse_stamps()
-        self._clock = FrameClock([stamp for _, stamp in self._first], system.rate, table.name)
-        self._judge_first_frames(units)
+    def __init__(self, join: Join, context: Context, units: Units) -> None:
+        self._join, self._context, self._units = join, context, units
+        self._signals, self._note = context.tags.signals, context.oddities.note
+        self._frames = self._screened(join.frames())
+        self._ahead = deque([next(self._frames)])
+        self._name = listing(self._ahead[0].begun, 3)
+        self._judge_next_frames()
 
     @property
     def fraction_read(self) -> float | None:
-        """How much of the file has been read; None for a pipe."""
-        return self._table.fraction_read
+        """How much of the files has been read; None for a pipe."""
+        return self._join.fraction_read
 
     def __iter__(self) -> Iterator[Sample]:
-        last_frame, last_row = -1, None
-        crowded: deque[int] = deque(maxlen=CROWDED_ROWS)
-        measured = False
-        while stamped := self._first.popleft() if self._first else next(self._rows, None):
-            row, stamp = stamped
-            frame = self._clock.frame(stamp)
-            if last_row is not None and frame != last_frame + 1:
-                if frame < last_frame:
-                    back_s = (last_frame - frame) / self._system.rate
-                    cause = f"time goes backwards, by {back_s:.6g} s since line {last_row.line}"
-                    cure = "Sort the rows by time. If a local clock was put back, give times in UTC."
-                    raise InputError(self._table.place(row.line), cause, cure)
-                if frame == last_frame:
-                    self._note_repeat(row, last_row, crowded)
-                    continue
-                self._note("frames missing", self._table.place(row.line), frame - last_frame - 1)
-            last_frame, last_row = frame, row
-            sample = self._sample(row, self._clock.time(frame, stamp))
-            measured = measured or not np.isnan(sample.phasors).all()
+        count, measured = 0, False
+        while self._ahead or self._read_ahead():
+            if count and self._ahead[0].begun:
+                self._judge_next_frames()
+            sample = self._sample(self._ahead.popleft())
+            count, measured = count + 1, measured or not np.isnan(sample.phasors).all()
             yield sample
-        if last_row is not None and not measured:
-            raise InputError(self._table.name, "no row holds a phasor", "Export the data again.")
+        if count and not measured:
+            raise InputError(self._name, "no row holds a phasor", "Export the data again.")
 
-    def _report(self) -> None:
-        for what, count in self._oddities.items():
-            self._warn(f"{self._first_places[what]}: {what} ({count:,} in all, the first here).")
+    def _read_ahead(self) -> bool:
+        if frame := next(self._frames, None):
+            self._ahead.append(frame)
+        return frame is not None
 
-    def _note(self, what: str, place: str, count: int = 1) -> None:
-        self._oddities[what] += count
-        self._first_places.setdefault(what, place)
+    def _screened(self, frames: Iterator[JoinedFrame]) -> Iterator[JoinedFrame]:
+        """Without the PMUs that say themselves, or whose concentrator says, that they have no data."""
+        signals, last = self._signals, None
+        for frame in frames:
+            if last is not None and frame.number > last + 1:
+                self._note("frames missing", frame.place(), frame.number - last - 1)
+            last = frame.number
+            for find, first_slot, what in (
+                (signals.flagged, signals.stats.start, "frames of a PMU that its STAT rejects"),
+                (signals.dropped_out, signals.hertz.start, "frames of a PMU that are all zeros"),
+            ):
+                pmus = find(frame.values)
+                if pmus.any():
+                    place = frame.place(first_slot + int(pmus.argmax()))
+                    self._note(f"{what} taken as missing", place, int(pmus.sum()))
+                    frame.values[signals.slots_of(pmus)] = np.nan
+            yield frame
 
-    def _note_repeat(self, row: Row, kept: Row, crowded: deque[int]) -> None:
-        place = self._table.place(row.line)
-        if np.array_equal(self._columns.values(row), self._columns.values(kept), equal_nan=True):
-            self._note("repeated frames left out", place)
-            return
-        self._note("rows left out that repeat a frame's time with other values", place)
-        crowded.append(row.line)
-        if len(crowded) == CROWDED_ROWS and row.line - crowded[0] < CROWDED_WITHIN_ROWS:
-            cause = f"from here the rows come faster than the system's {self._system.rate} frames a second"
-            cure = "Give one row a frame, with its time to the millisecond or better."
-            raise InputError(self._table.place(crowded[0]), cause, cure)
-
-    def _refuse_coarse_stamps(self) -> None:
-        contents = {(stamp, tuple(row.cells)) for row, stamp in self._first}
-        stamps = {stamp for stamp, _ in contents}
-        if len(contents) - len(stamps) > max(1, len(contents) / 4):
-            cause = f"the first {len(self._first)} rows share {len(stamps)} time stamps, with other values"
-            cure = (
-                "Give one row a frame, with its time to the millisecond or better. "
-                "If a spreadsheet rounded the times, use the original file."
-            )
-            raise InputError(self._table.place(self._first[0][0].line), cause, cure)
-
-    def _judge_first_frames(self, units: Units) -> None:
-        frames = []
-        for row, _ in self._first:
-            values = self._values(row)
-            if not np.isnan(values[: self._phasor_cells]).all():
-                frames.append(values)
-            if len(frames) == JUDGED_FRAMES:
+    def _judge_next_frames(self) -> None:
+        """Each file's first frames, together with what the other files have at that time."""
+        context, signals, system = self._context, self._signals, self._context.system
+        frames: list[Floats] = []
+        for at in range(LOOK_AHEAD_ROWS):
+            if len(frames) == JUDGED_FRAMES or (at == len(self._ahead) and not self._read_ahead()):
                 break
+            if not np.isnan(signals.polar(self._ahead[at].values)[0]).all():
+                frames.append(self._ahead[at].values)
         if not frames:
             return
-        system, place, cells = self._system, self._table.name, self._phasor_cells
-        stacked = np.array(frames)
-        check_scale(system, stacked[:, :cells:2], units, place, self._warn)
-        stacked[(stacked < self._lowest) | (stacked > self._highest)] = np.nan
-        check_against_network(system, stacked[:, :cells:2], stacked[:, 1:cells:2], place, self._warn)
+        place = listing(self._ahead[0].begun, 3)
+        magnitudes = np.array([signals.polar(values)[0] for values in frames])
+        possible = [np.where(signals.impossible(values), np.nan, values) for values in frames]
+        if tags := context.tags.path:
+            check_phase_order(system, [signals.rotating_backwards(values) for values in frames], place, tags)
+            check_tagged_units(system, magnitudes, place, tags, context.warn)
+        else:
+            check_scale(system, magnitudes, self._units, place, context.warn)
+        magnitudes, angles = np.array([signals.polar(values) for values in possible]).swapaxes(0, 1)
+        check_against_network(system, magnitudes, angles, place, context.warn, tags)
 
-    def _values(self, row: Row) -> Floats:
-        values = self._columns.values(row)
-        if self._bases is not None:
-            values[: self._phasor_cells : 2] /= self._bases
-        return values
-
-    def _sample(self, row: Row, time: float) -> Sample:
-        values, cells = self._values(row), self._phasor_cells
-        absurd = (values < self._lowest) | (values > self._highest)
+    def _sample(self, frame: JoinedFrame) -> Sample:
+        signals, values = self._signals, frame.values
+        absurd = signals.impossible(values)
         if absurd.any():
-            first = self._columns.names[absurd.argmax()]
-            place = f"{self._table.place(row.line)}, column '{first}'"
-            self._note("impossible values taken as missing", place, int(absurd.sum()))
+            self._note(
+                "impossible values taken as missing", frame.place(int(absurd.argmax())), int(absurd.sum())
+            )
             values[absurd] = np.nan
-        phasors = values[:cells:2] * np.exp(values[1:cells:2] * (1j * np.pi / 180))
-        return Sample(time, phasors, values[cells:].copy(), self._columns.breakers(row))
-
-
-def _si_bases(system: System) -> Floats:
-    bases = channel_bases(system.grid, system.channels)
-    if np.isnan(bases).any():
-        buses = dict.fromkeys(system.channels[row].bus for row in np.flatnonzero(np.isnan(bases)))
-        cause = f"volts and amperes need a base kV, and the case gives none at bus {listing(buses)}"
-        cure = "Add `base_kv = 138` to the system file, or one for each bus: `base_kv = {1 = 138, 2 = 69}`."
-        raise InputError(system.path, cause, cure)
-    return bases
-
-
-def _limits(system: System) -> tuple[Floats, Floats]:
-    """The lowest and the highest possible value of each cell, in the order of `value_names`."""
-    limits = []
-    for channel in system.channels:
-        largest = LARGEST_VOLTAGE_PU if channel.is_voltage else LARGEST_CURRENT_PU
-        limits += [(LOWEST_MAGNITUDE_PU, largest), (-LARGEST_ANGLE_DEG, LARGEST_ANGLE_DEG)]
-    band_hz = FREQUENCY_BAND * system.frequency
-    limits += [(system.frequency - band_hz, system.frequency + band_hz)] * len(system.pmus)
-    lowest, highest = np.array(limits).T.copy()
-    return lowest, highest
+        magnitudes, angles = signals.polar(values)
+        phasors = magnitudes * np.exp(angles * (1j * np.pi / 180))
+        return Sample(frame.time, phasors, values[signals.hertz].copy(), signals.breaker_states(values))
 
 
 @contextmanager
 def open_recording(
-    path: Path | RecordingFiles, system: System, *, units: Units = "pu", warn: Callable[[str], None]
+    files: Path | RecordingFiles, system: System, *, units: Units = "pu", warn: Callable[[str], None]
 ) -> Iterator[Recording]:
-    """Check the header and the first frames at once. Oddities in the rows are summed up on leaving."""
+    """Check the headers and the first frames at once. Oddities in the rows are summed up on leaving."""
+    files = files if isinstance(files, RecordingFiles) else RecordingFiles((files,))
+    if files.tags == STANDARD_STREAM and STANDARD_STREAM in files.paths:
+        raise InputError("--tags -", "the recording already comes from standard input", "Name a file.")
+    warn = _once(warn)
+    tags = _tags(files.tags, system, units, warn)
+    sources = sources_of(files.paths, tags.header_names, warn)
+    with _opened(sources, system, tags, units, files.timezone, warn) as recording:
+        yield recording
+
+
+@contextmanager
+def open_columns(
+    columns: Iterable[tuple[object, ArrayLike]],
+    system: System,
+    *,
+    name: str = "the table",
+    units: Units = "pu",
+    tags: Path | None = None,
+    timezone: str | None = None,
+    warn: Callable[[str], None],
+) -> Iterator[Recording]:
+    """A table in memory, read by its labels and checked as a file is. `columns` is as `DataFrame.items()`.
+
+    A column of complex numbers labelled `V3` stands for `V3.mag` and `V3.ang`. The time must be a column.
+    """
+    labels: list[str] = []
+    arrays: list[NDArray[Any]] = []
+    for label, column in columns:
+        values = np.asarray(column)
+        if isinstance(column, np.ma.MaskedArray):
+            values = np.where(
+                column.mask, np.nan, values if values.dtype.kind in "biufc" else values.astype(object)
+            )
+        is_complex = values.dtype.kind == "c"
+        labels += [f"{label}.mag", f"{label}.ang"] if is_complex else ["" if label is None else str(label)]
+        arrays += [np.abs(values), np.angle(values, deg=True)] if is_complex else [values]
+    warn = _once(warn)
+    source = Source(lambda: nullcontext(table_in_memory(name, labels, arrays)))
+    with _opened([source], system, _tags(tags, system, units, warn), units, timezone, warn) as recording:
+        yield recording
+
+
+def _tags(path: Path | None, system: System, units: Units, warn: Callable[[str], None]) -> Tags:
     if units not in ("pu", "si"):
         raise InputError("--units", f"there are no units '{units}'", suggestion(units, ("pu", "si")))
-    with open_table(
-        path if isinstance(path, Path) else path.paths[0], expected_names(system), warn=warn
-    ) as table:
-        recording = Recording(table, system, units, warn)
-        yield recording
-        recording._report()
+    if path and units == "si":
+        warn(f"--units has no effect: {path} gives each signal's unit.")
+    return read_tags(path, system, warn) if path else own_tags(system, is_si=units == "si")
+
+
+@contextmanager
+def _opened(
+    sources: Sequence[Source],
+    system: System,
+    tags: Tags,
+    units: Units,
+    timezone: str | None,
+    warn: Callable[[str], None],
+) -> Iterator[Recording]:
+    zone = None if timezone is None else find_zone(timezone)
+    context = Context(system, tags, zone, len(sources) > 1, warn)
+    with ExitStack() as stack:
+        yield Recording(Join(sources, context, stack), context, units)
+    context.oddities.report(warn)
+
+
+def _once(warn: Callable[[str], None]) -> Callable[[str], None]:
+    """A table may be opened twice."""
+    said: set[str] = set()
+
+    def warn_once(text: str) -> None:
+        if text not in said:
+            said.add(text)
+            warn(text)
+
+    return warn_once

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from user_files import tables
+from user_files import delimited, tables
 from user_files.errors import InputError
 from user_files.number_text import six_decimals
 from user_files.table_numbers import NumberError, NumberStyle
@@ -105,7 +105,7 @@ def test_a_last_row_cut_short_is_left_out_with_a_warning(tmp_path, count, last):
 
 def test_limits(tmp_path):
     with pytest.raises(InputError, match="line 2: the line is longer than the limit"):
-        read(tmp_path, gzip.compress(b"bus,vm_pu,flow\n" + b"1" * (tables.MAX_LINE_CHARACTERS + 1)))
+        read(tmp_path, gzip.compress(b"bus,vm_pu,flow\n" + b"1" * (delimited.MAX_LINE_CHARACTERS + 1)))
     with pytest.raises(InputError, match="the limit is 250,000"):
         read(tmp_path, "bus,vm_pu,flow" + ",x" * tables.MAX_COLUMNS + "\n")
 

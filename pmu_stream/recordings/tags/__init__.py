@@ -1,0 +1,1 @@
+"""The table that says what an export's own signal names stand for."""
