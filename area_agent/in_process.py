@@ -1,22 +1,29 @@
 """The driver that runs every area in one process, and hands their messages over directly."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from area_agent.agent import Agent
 from area_agent.plan import working_areas
 from area_agent.report import Report
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
-from state_estimators.protocol import Options
+from state_estimators.protocol import Calibration, Options
 from topology.system import System
 
 
 def run_in_process(
-    system: System, samples: Iterable[Sample], method: Method, options: Options
+    system: System,
+    samples: Iterable[Sample],
+    method: Method,
+    options: Options,
+    *,
+    calibrations: Mapping[str, Calibration] | None = None,
 ) -> Iterator[list[Report]]:
     """For each frame, the report of every working area. Bad settings are refused before the first."""
     areas = working_areas(system, method)
     agents = {area.name: Agent(system, area, method, options, live=False) for area in areas}
+    for name, calibration in (calibrations or {}).items():
+        agents[name].recall(calibration)
 
     def frames() -> Iterator[list[Report]]:
         for sample in samples:

@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,7 +19,9 @@ from area_agent.errors import EstimatorError
 from area_agent.operations.background import Background
 from area_agent.operations.checkpoint import CheckpointFile
 from area_agent.operations.vitals import Vitals
+from area_agent.operations.worker import Worker
 from area_agent.report import Report
+from area_agent.slow_loop import run_at_once
 from area_agent.stepper import Memory
 from coordinator_free_net.keys import area_keys
 from coordinator_free_net.mesh import Mesh
@@ -27,7 +29,7 @@ from coordinator_free_net.messages import EstimateMessage, EventNote
 from pmu_stream.live.feed import AreaFeed
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
-from state_estimators.protocol import Options
+from state_estimators.protocol import Calibration, Event, Options
 from topology.system import Area, System
 from user_files.errors import InputError
 
@@ -59,8 +61,12 @@ class AreaProcess:
         self.on_report: list[Callable[[Report], None]] = []
         self.on_sample: list[Callable[[Sample], None]] = []
         self._system, self._area, self._live, self._log = system, area, live, log
-        self._agent = Agent(system, area, method, options, live=live)
+        worker = Worker(log)
+        self._submit = worker.submit if live else run_at_once
+        self._agent = Agent(system, area, method, options, live=live, submit=self._submit)
         self.vitals = Vitals(self._agent, method.name, self._dropped)
+        self.vitals.worker = worker
+        self._noted: deque[Event] = deque()
         self._outlets: list[Background[Any]] = []
         self._checkpoints: Background[Memory] | None = None
         self._checkpoint_at = self._status_at = self._complaint_at = 0.0
@@ -74,6 +80,7 @@ class AreaProcess:
         sources = list(dict.fromkeys(url for name in served for url in system.addresses(name).sources))
         neighbours = {name: system.addresses(name).publish for name in self._agent.neighbours}
         with ExitStack() as stack:
+            stack.callback(worker.close)
             self._mesh = stack.enter_context(
                 Mesh(
                     self._name,
@@ -105,13 +112,23 @@ class AreaProcess:
         """An outlet that cannot hold up the loop. It is flushed on closing, and its losses are counted."""
         outlet = Background(name, work, capacity, self._log)
         self._outlets.append(outlet)
+        self.vitals.checks.append(outlet.troubles)
         self.closing.callback(outlet.close)
         return outlet
+
+    def note(self, event: Event) -> None:
+        """For the next report. Any thread may call it."""
+        self._noted.append(event)
+
+    def recall(self, calibration: Calibration) -> None:
+        self._agent.recall(calibration)
 
     def keep_checkpoints(self, path: Path) -> None:
         file = CheckpointFile(path, self._agent.model, self.vitals.method, self._agent.options)
         if memory := file.load(self._log):
             self._agent.resume(memory)
+        if file.set_aside:
+            self.note(file.set_aside)
         self._checkpoints = self.in_background("checkpoint", file.save, capacity=4)
 
     def serve_health(self) -> None:
@@ -150,6 +167,8 @@ class AreaProcess:
         # Look again before giving a neighbour up: this process may have been held up since it polled.
         for message in self._mesh.receive(ready if now < agent_due else None):
             self._agent.take_message(message, now)
+        while self._noted:
+            self._agent.note(self._noted.popleft())
         self._publish(now)
         if self._stream:
             self._stream.pump(now)

@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 from state_estimators.protocol import BadDatum, Bools, Calibration, Complexes, Event, Floats
 
 
+class LoggedEvent(Event):
+    """One that a driver has logged at once, since the next frame may be long in coming."""
+
+
 @dataclass(frozen=True, eq=False)
 class Report:
     area: str

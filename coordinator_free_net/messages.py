@@ -82,6 +82,7 @@ class StatusMessage:
     neighbours: dict[str, str]  # heard, silent, mismatch or set_aside
     degraded_buses: int
     recent_events: tuple[EventNote, ...]
+    troubles: tuple[str, ...] = ()  # what else is wrong, in words
 
 
 Message = BoundaryMessage | EstimateMessage | StatusMessage

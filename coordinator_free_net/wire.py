@@ -60,3 +60,4 @@ class StatusWire(_Wire):
     neighbours: dict[_Name, Literal["heard", "silent", "mismatch", "set_aside"]]
     degraded_buses: _Count
     recent_events: tuple[_Event, ...]
+    troubles: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""A live area's CSV file: it only grows, by whole rows, and survives a kill or a full disk."""
+"""A live area's CSV file: it only grows, by whole rows, and survives a kill, a full disk or log rotation."""
 
 import fcntl
 import os
@@ -17,35 +17,29 @@ _FLAGS = os.O_RDWR | os.O_CREAT | os.O_APPEND
 class AppendedFile:
     """`-` is standard output. An existing file must begin with `header`.
 
-    At `rotate_bytes` the file is renamed to NAME.1, in place of the one before, and a new one begins.
+    Rows go to whatever file has the name: after a rename or a deletion, the next write begins a new one.
+    At `rotate_bytes` the file becomes NAME.1, the older ones move up, and NAME.`keep_files` is deleted.
     """
 
     def __init__(
-        self, path: Path, header: str, log: FilteringBoundLogger, rotate_bytes: float | None = None
+        self,
+        path: Path,
+        header: str,
+        log: FilteringBoundLogger,
+        rotate_bytes: float | None = None,
+        keep_files: int = 1,
     ) -> None:
-        self._path, self._header, self._rotate_bytes = path, header.encode(), rotate_bytes
+        self._path, self._header, self._log = path, header.encode(), log
+        self._rotate_bytes, self._keep_files = rotate_bytes, keep_files
         to_standard_output = path == Path("-")
-        try:
-            self._descriptor = os.dup(1) if to_standard_output else os.open(path, _FLAGS, 0o666)
-        except OSError as error:
-            cure = "Name a file in a folder that exists and that you may write to."
-            raise InputError(path, f"cannot write here ({error.strerror})", cure) from None
-        self._is_ours = not to_standard_output and stat.S_ISREG(os.fstat(self._descriptor).st_mode)
-        if self._is_ours:
-            try:
-                self._take_over(log)
-            except BaseException:
-                self.close()
-                raise
-        self._has_header = False
+        self._descriptor = os.dup(1) if to_standard_output else self._open()
+        self._is_ours = not to_standard_output and _is_regular(self._descriptor)
+        self._has_header = self._is_stranded = False
 
     def write(self, rows: str) -> None:
         """All of the rows or, after an OSError, none."""
         # The size is asked for each time, so that a file emptied by log rotation gets its header again.
-        size = os.fstat(self._descriptor).st_size if self._is_ours else int(self._has_header)
-        if self._is_ours and self._rotate_bytes and size >= self._rotate_bytes:
-            self._rotate()
-            size = 0
+        size = self._size_of_current_file() if self._is_ours else int(self._has_header)
         data = memoryview((b"" if size else self._header) + rows.encode())
         try:
             while data:
@@ -59,36 +53,90 @@ class AppendedFile:
     def close(self) -> None:
         os.close(self._descriptor)
 
-    def _rotate(self) -> None:
-        with suppress(FileNotFoundError):  # an earlier try got this far
-            self._path.replace(f"{self._path}.1")
-        full, self._descriptor = self._descriptor, os.open(self._path, _FLAGS, 0o666)
-        os.close(full)
-        fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    def _size_of_current_file(self) -> int:
+        held = os.fstat(self._descriptor)
+        has_name = False
+        with suppress(OSError):
+            has_name = os.path.samestat(held, self._path.stat())
+        if not has_name:
+            if self._reopen():
+                self._log.info("output_reopened", output=str(self._path))
+        elif self._rotate_bytes and held.st_size >= self._rotate_bytes:
+            self._rotate()
+            self._reopen()
+        else:
+            return held.st_size
+        return os.fstat(self._descriptor).st_size
 
-    def _take_over(self, log: FilteringBoundLogger) -> None:
+    def _rotate(self) -> None:
+        def numbered(number: int) -> Path:
+            return Path(f"{self._path}.{number}")
+
+        last = next((n for n in range(1, self._keep_files) if not numbered(n).exists()), self._keep_files)
+        with suppress(FileNotFoundError):
+            numbered(last).unlink()
+            self._log.info("rotated_file_deleted", file=str(numbered(last)), keep_files=self._keep_files)
+        for number in range(last, 1, -1):
+            numbered(number - 1).rename(numbered(number))
+        self._path.rename(numbered(1))
+
+    def _reopen(self) -> bool:
+        """If the name cannot be had, rows go on into the moved file for as long as that exists."""
         try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            descriptor = self._open()
+        except InputError as error:
+            if not os.fstat(self._descriptor).st_nlink:
+                raise OSError(0, f"it was deleted, and now {error.cause}") from None
+            if not self._is_stranded:
+                self._log.warning("output_not_reopened", output=str(self._path), cause=error.cause)
+            self._is_stranded = True
+            return False
+        moved, self._descriptor, self._is_stranded = self._descriptor, descriptor, False
+        os.close(moved)
+        return True
+
+    def _open(self) -> int:
+        try:
+            descriptor = os.open(self._path, _FLAGS, 0o666)
+        except OSError as error:
+            cure = "Name a file in a folder that exists and that you may write to."
+            raise InputError(self._path, f"cannot write here ({error.strerror})", cure) from None
+        try:
+            if _is_regular(descriptor):
+                self._take_over(descriptor)
+        except BaseException:
+            os.close(descriptor)
+            raise
+        return descriptor
+
+    def _take_over(self, descriptor: int) -> None:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             cure = "Give each area a file of its own."
             raise InputError(self._path, "another process is writing this file", cure) from None
-        start = os.pread(self._descriptor, len(self._header) + 4, 0).removeprefix(b"\xef\xbb\xbf")
+        start = os.pread(descriptor, len(self._header) + 4, 0).removeprefix(b"\xef\xbb\xbf")
         if not self._header.startswith(start.replace(b"\r\n", b"\n")[: len(self._header)]):
             columns = self._header.decode().strip()[:70]
             cure = "Name a new file, or one that the same area and option wrote."
             raise InputError(self._path, f"cannot append: its first line is not '{columns}'", cure)
-        size = os.fstat(self._descriptor).st_size
-        whole = self._end_of_last_row(size)
+        size = os.fstat(descriptor).st_size
+        whole = _end_of_last_row(descriptor, size)
         if whole < size:
-            torn = os.pread(self._descriptor, 200, whole).decode(errors="replace")
-            os.ftruncate(self._descriptor, whole)
-            log.warning("torn_row_removed", output=str(self._path), row=torn)
+            torn = os.pread(descriptor, 200, whole).decode(errors="replace")
+            os.ftruncate(descriptor, whole)
+            self._log.warning("torn_row_removed", output=str(self._path), row=torn)
 
-    def _end_of_last_row(self, end: int) -> int:
-        while end > 0:
-            start = max(0, end - _BLOCK_BYTES)
-            newline = os.pread(self._descriptor, end - start, start).rfind(b"\n")
-            if newline >= 0:
-                return start + newline + 1
-            end = start
-        return 0
+
+def _is_regular(descriptor: int) -> bool:
+    return stat.S_ISREG(os.fstat(descriptor).st_mode)
+
+
+def _end_of_last_row(descriptor: int, end: int) -> int:
+    while end > 0:
+        start = max(0, end - _BLOCK_BYTES)
+        newline = os.pread(descriptor, end - start, start).rfind(b"\n")
+        if newline >= 0:
+            return start + newline + 1
+        end = start
+    return 0

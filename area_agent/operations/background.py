@@ -1,7 +1,9 @@
 """Work that may block, done on a thread so that the area's loop never waits for it."""
 
+import math
 import queue
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, TypeVar
@@ -11,6 +13,7 @@ from structlog.typing import FilteringBoundLogger
 Item = TypeVar("Item")
 
 _CLOSING_PATIENCE_S = 5.0
+_LOSS_IS_NEWS_S = 10.0
 
 
 class Background(Generic[Item]):
@@ -23,6 +26,7 @@ class Background(Generic[Item]):
         self._work, self._log = work, log
         self._overflowed = self._failed = 0
         self._failing = False
+        self._last_loss = (-math.inf, "")  # when, and why
         self._queue: queue.Queue[Item | None] = queue.Queue(capacity)
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
         self._thread.start()
@@ -31,11 +35,17 @@ class Background(Generic[Item]):
     def lost(self) -> int:
         return self._overflowed + self._failed
 
+    def troubles(self) -> list[str]:
+        lost_at, cause = self._last_loss
+        is_news = time.monotonic() - lost_at < _LOSS_IS_NEWS_S
+        return [f"writes to {self.name} are being dropped ({cause}), {self.lost} so far"] if is_news else []
+
     def submit(self, item: Item) -> None:
         try:
             self._queue.put_nowait(item)
         except queue.Full:
             self._overflowed += 1
+            self._last_loss = (time.monotonic(), "it is too slow")
 
     def close(self) -> None:
         """Finish what is queued, unless the work is stuck."""
@@ -49,6 +59,7 @@ class Background(Generic[Item]):
                 self._work(item)
             except OSError as error:
                 self._failed += 1
+                self._last_loss = (time.monotonic(), str(error.strerror))
                 if not self._failing:
                     self._log.error("output_failing", output=self.name, cause=error.strerror)
                 self._failing = True

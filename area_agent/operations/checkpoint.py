@@ -5,78 +5,61 @@ and the estimator's arrays under `state/`. It is replaced atomically.
 """
 
 import hashlib
-import os
-import zipfile
-from itertools import count
 from pathlib import Path
 
 import numpy as np
 from structlog.typing import FilteringBoundLogger
 
+from area_agent.operations.array_file import (
+    UnusableError,
+    aside_name,
+    read_arrays,
+    require_place,
+    write_arrays,
+)
+from area_agent.report import LoggedEvent
 from area_agent.stepper import Memory
-from state_estimators.protocol import AreaModel, EventKind, Options
-from user_files.errors import InputError
+from state_estimators.protocol import AreaModel, Event, EventKind, Options
 
 FORMAT = 1
-MAX_BYTES = 2**30
 _STATE = "state/"
 
 
 class CheckpointFile:
     def __init__(self, path: Path, model: AreaModel, method: str, options: Options) -> None:
-        if (path.exists() and not path.is_file()) or not os.access(path.parent, os.W_OK):
-            cure = "Name a file in a folder that exists and that you may write to."
-            raise InputError(path, "cannot keep a checkpoint here", cure)
-        self._path = path
+        require_place(path, "a checkpoint")
+        self.path, self._area = path, model.name
+        self.set_aside: Event | None = None
         self._owner = _owner(model, method, options)
 
     def load(self, log: FilteringBoundLogger) -> Memory | None:
         """A file that cannot be used is renamed, never overwritten."""
-        if not self._path.exists():
+        if not self.path.exists():
             return None
         try:
             return self._read()
-        except _UnusableError as error:
-            cause = str(error)
-        except Exception as error:  # numpy and zipfile have no one error for a damaged file
-            cause = f"corrupt ({error})"
-        names = (self._path.with_name(f"{self._path.name}.set-aside-{number}") for number in count(1))
-        kept = self._path.rename(next(name for name in names if not name.exists()))
-        log.warning(EventKind.CHECKPOINT_SET_ASIDE.value, detail=cause, kept_as=str(kept))
-        return None
+        except UnusableError as error:
+            kept = self.path.rename(aside_name(self.path))
+            log.warning(EventKind.CHECKPOINT_SET_ASIDE.value, detail=str(error), kept_as=str(kept))
+            self.set_aside = LoggedEvent(
+                EventKind.CHECKPOINT_SET_ASIDE, self._area, f"{error}; kept as {kept}"
+            )
+            return None
 
     def save(self, memory: Memory) -> None:
-        scratch = self._path.with_name(f".{self._path.name}.new")
         arrays = {_STATE + name: array for name, array in memory.arrays.items()}
-        arrays |= {
-            "format": np.array(FORMAT),
-            "owner": np.array(self._owner),
-            "frame": np.array(memory.frame),
-        }
-        try:
-            with scratch.open("wb") as file:
-                np.savez(file, **arrays)  # type: ignore[arg-type]
-                file.flush()
-                os.fsync(file.fileno())
-            scratch.replace(self._path)
-        finally:
-            scratch.unlink(missing_ok=True)
+        arrays |= {"owner": np.array(self._owner), "frame": np.array(memory.frame)}
+        write_arrays(self.path, FORMAT, arrays)
 
     def _read(self) -> Memory:
-        with zipfile.ZipFile(self._path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise _UnusableError(f"larger than {MAX_BYTES} bytes")
-        with np.load(self._path, allow_pickle=False) as saved:
-            if int(saved["format"]) != FORMAT:
-                raise _UnusableError(f"format {int(saved['format'])}, and this release reads {FORMAT}")
-            if str(saved["owner"]) != self._owner:
-                raise _UnusableError("foreign: made for another area, model, method or options")
-            arrays = {name.removeprefix(_STATE): saved[name] for name in saved if name.startswith(_STATE)}
+        saved = read_arrays(self.path, FORMAT)
+        if str(saved.get("owner")) != self._owner:
+            raise UnusableError("foreign: made for another area, model, method or options")
+        arrays = {name.removeprefix(_STATE): saved[name] for name in saved if name.startswith(_STATE)}
+        try:
             return Memory(int(saved["frame"]), arrays)
-
-
-class _UnusableError(Exception):
-    """A sound file that is not for this area."""
+        except (KeyError, TypeError, ValueError):
+            raise UnusableError("corrupt (it has no frame number)") from None
 
 
 def _owner(model: AreaModel, method: str, options: Options) -> str:

@@ -4,12 +4,12 @@ import time
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
 
-import numpy as np
 from prometheus_client.metrics_core import (
     CounterMetricFamily,
     GaugeMetricFamily,
     HistogramMetricFamily,
     Metric,
+    SummaryMetricFamily,
 )
 from prometheus_client.registry import Collector
 
@@ -32,10 +32,11 @@ class AreaCollector(Collector):
         yield self._single(gauge, "source_connected", "1 while a source is up.", vitals.source_connected)
         rejected = len({datum.channel for datum in last.bad_data}) if last else 0
         yield self._single(gauge, "rejected_channels", "Channels found bad in the last frame.", rejected)
+        yield self._single(gauge, "silent_pmus", "PMUs with no values of late.", len(vitals.silent_pmus))
 
         ages = {n.name: now - (n.heard_at or vitals.started_at) for n in vitals.agent.neighbours.values()}
         yield self._labelled(gauge, "neighbour_age_seconds", "Since its last message.", "neighbour", ages)
-        buses = {q.name.lower(): int(np.sum(last.quality == q)) if last else 0 for q in Quality}
+        buses = {q.name.lower(): vitals.buses(q) for q in Quality}
         yield self._labelled(gauge, "buses", "Buses in the last frame.", "quality", buses)
         yield self._labelled(counter, "events", "Events raised.", "kind", dict(vitals.event_counts))
         yield self._labelled(
@@ -48,6 +49,16 @@ class AreaCollector(Collector):
         buckets = zip([*map(str, LATENCY_BOUNDS_S), "+Inf"], accumulate(vitals.latency_counts), strict=True)
         latency.add_metric([vitals.agent.name], list(buckets), vitals.latency_sum_s)
         yield latency
+
+        if (worker := vitals.worker) and vitals.agent.calibrates:
+            jobs = SummaryMetricFamily(
+                "gridhorizon_slow_loop_seconds", "From handing a job over to its result.", labels=["area"]
+            )
+            jobs.add_metric([vitals.agent.name], worker.jobs, worker.seconds)
+            yield jobs
+            yield self._single(counter, "slow_loop_failures", "Jobs that gave no result.", worker.failures)
+            age_s = now - (vitals.calibrated_at or vitals.started_at)
+            yield self._single(gauge, "calibration_age_seconds", "Since the slow loop last learnt.", age_s)
 
     def _single(self, family: Family, name: str, meaning: str, value: float) -> Metric:
         metric = family(f"gridhorizon_{name}", meaning, labels=["area"])

@@ -3,14 +3,17 @@
 import bisect
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from area_agent.agent import Agent
+from area_agent.operations.worker import Worker
 from area_agent.report import Report
 from area_agent.timeline import LONGEST_GAP_S
 from coordinator_free_net.messages import EventNote, StatusMessage
+from state_estimators.protocol import EventKind, Quality
+from user_files.errors import listing
 
 LATENCY_BOUNDS_S = (0.001, 0.002, 0.004, 0.008, 0.012, 0.016, 0.025, 0.033, 0.05, 0.1, 0.25, 1.0)
 _FRESH_S = 2.0
@@ -29,6 +32,10 @@ class Vitals:
         self.rejected_total = 0
         self.last: Report | None = None
         self.source_connected = False
+        self.silent_pmus: list[str] = []  # their buses
+        self.worker: Worker | None = None
+        self.calibrated_at: float | None = None
+        self.checks: list[Callable[[], list[str]]] = []  # each gives what is wrong with its part, in words
         self.started_at = self.ticked_at = time.monotonic()
         self._published_at = -np.inf
         self._recent: deque[tuple[float, float]] = deque(maxlen=512)  # when published, and how late
@@ -38,9 +45,16 @@ class Vitals:
         self.frames += 1
         self.last, self._published_at = report, now
         self.rejected_total += len(report.bad_data)
+        if report.calibration:
+            self.calibrated_at = now
         if notes:
             self._events.extend(notes)
             self.event_counts.update(note.kind for note in notes)
+        for event in report.events:
+            if event.kind == EventKind.PMU_SILENT:
+                self.silent_pmus.append(event.subject)
+            elif event.kind == EventKind.PMU_BACK and event.subject in self.silent_pmus:
+                self.silent_pmus.remove(event.subject)
         if report.arrival is not None:
             latency_s = now - report.arrival
             self._recent.append((now, latency_s))
@@ -72,6 +86,22 @@ class Vitals:
             deadline_misses=self.deadline_misses,
             source_connected=self.source_connected,
             neighbours={name: n.standing.value for name, n in self.agent.neighbours.items()},
-            degraded_buses=int(np.count_nonzero(self.last.quality)) if self.last else 0,
+            degraded_buses=self.buses(Quality.DEGRADED) + self.buses(Quality.UNOBSERVABLE),
             recent_events=tuple(self._events),
+            troubles=tuple(self._troubles()),
         )
+
+    def buses(self, quality: Quality) -> int:
+        """How many had this quality in the last frame."""
+        return int(np.count_nonzero(self.last.quality == quality)) if self.last else 0
+
+    def _troubles(self) -> Iterator[str]:
+        if self._recent:  # otherwise the last frame is old, and that there are none says it all
+            if silent := self.silent_pmus:
+                yield f"{len(silent)} of {len(self.agent.model.pmu_column)} PMUs silent ({listing(silent)})"
+            if count := self.buses(Quality.UNOBSERVABLE):
+                yield f"{count} of {self.agent.model.own_count} buses unobservable"
+        if self.worker and (failure := self.worker.failure):
+            yield f"the slow loop fails ({failure})"
+        for check in self.checks:
+            yield from check()

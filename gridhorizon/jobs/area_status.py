@@ -40,9 +40,10 @@ def ask_areas(system: System, names: Sequence[str], keys: Path | None, wait_s: f
 def _faults(status: StatusMessage) -> tuple[str, ...]:
     faults = [] if status.source_connected else ["no source"]
     if not status.frames_per_s:
-        return (*faults, "no frames")
+        return (*faults, "no frames", *status.troubles)
     unheard = {name: standing for name, standing in status.neighbours.items() if standing != "heard"}
-    return (*faults, *(f"{name} {standing.replace('_', ' ')}" for name, standing in unheard.items()))
+    faults += [f"{name} {standing.replace('_', ' ')}" for name, standing in unheard.items()]
+    return (*faults, *status.troubles)
 
 
 def print_json(answers: Sequence[Answer]) -> None:
@@ -58,12 +59,13 @@ def print_table(answers: Sequence[Answer]) -> None:
     table = Table("Area", "Method", box=None)
     for heading in ("Frames/s", "Latency ms", "Late", "Degraded"):
         table.add_column(heading, justify="right")
-    table.add_column("State")
+    table.add_column("State", overflow="fold")
     for answer in answers:
         cells = ["-"] * 5
         if status := answer.status:
             rates = f"{status.frames_per_s:.1f}", f"{status.latency_ms:.1f}"
             cells = [status.method, *rates, str(status.deadline_misses), str(status.degraded_buses)]
-        state = Text(", ".join(answer.faults) or "well", "red" if answer.faults else "green")
+        faults = "".join(c if c.isprintable() else " " for c in ", ".join(answer.faults))
+        state = Text(faults or "well", "red" if answer.faults else "green")
         table.add_row(Text(answer.area), *map(Text, cells), state)
     Console().print(table)

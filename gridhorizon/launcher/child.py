@@ -60,6 +60,8 @@ def _run_area(job: notes.AreaJob, parent: Parent, log: FilteringBoundLogger) -> 
             latency_s = time.monotonic() - report.arrival if report.arrival else 0.0
             parent.tell(notes.Published(report, latency_s, process.vitals.deadline_misses))
 
+        if job.calibration:
+            process.recall(job.calibration)
         process.on_report.append(publish)
         gc.freeze()
         process.run(stop)

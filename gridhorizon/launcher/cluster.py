@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from multiprocessing.connection import wait
 from typing import Self
@@ -14,7 +14,7 @@ from gridhorizon.jobs.method_choice import find_method
 from gridhorizon.launcher import notes
 from gridhorizon.launcher.children import Child
 from gridhorizon.launcher.ports import on_free_ports
-from state_estimators.protocol import Options
+from state_estimators.protocol import Calibration, Options
 from topology.system import System
 from user_files.errors import listing
 
@@ -36,9 +36,11 @@ class Cluster:
         options: Options,
         *,
         live: bool,
+        calibrations: Mapping[str, Calibration] | None = None,
     ) -> None:
         self.areas = working_areas(system, find_method(method))
         self._method, self._options, self._live = method, options, live
+        self._calibrations = dict(calibrations or {})  # the newest, so that a restarted area has it
         self._children: dict[str, Child] = {}
         with ExitStack() as stack:
             self.system = stack.enter_context(on_free_ports(system))
@@ -83,6 +85,9 @@ class Cluster:
                 heard.append(self._read(child))
             elif now - child.heard_at > SILENCE_LIMIT_S * (1 + len(self._children) // 16):
                 raise RunError(f"{child.label} (process {child.process.pid}) has stopped responding")
+        for note in heard:
+            if isinstance(note, notes.Published) and note.report.calibration:
+                self._calibrations[note.report.area] = note.report.calibration
         return [note for note in heard if not isinstance(note, notes.Heartbeat)]
 
     def frames(self, on_note: Callable[[notes.Note], None]) -> Iterator[list[Report]]:
@@ -128,7 +133,10 @@ class Cluster:
             raise
 
     def _give_job(self, name: str) -> None:
-        self._children[name].tell(notes.AreaJob(self.system, name, self._method, self._options, self._live))
+        learnt = self._calibrations.get(name)
+        self._children[name].tell(
+            notes.AreaJob(self.system, name, self._method, self._options, self._live, learnt)
+        )
 
     def _stop_all(self) -> None:
         for child in self._children.values():

@@ -8,7 +8,7 @@ from typing import Literal
 
 from area_agent.report import Report
 from pmu_stream.recordings.files import RecordingFiles
-from state_estimators.protocol import Options
+from state_estimators.protocol import Calibration, Options
 from topology.grid import Complexes
 from topology.system import System
 
@@ -20,6 +20,7 @@ class AreaJob:
     method: str
     options: Options
     live: bool
+    calibration: Calibration | None = None
 
 
 @dataclass(frozen=True)

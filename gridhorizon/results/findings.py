@@ -1,11 +1,12 @@
 """The events and bad data in a frame's reports, with times and names in place of positions."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from structlog.typing import FilteringBoundLogger
 
-from area_agent.report import Report
+from area_agent.report import LoggedEvent, Report
 from state_estimators.protocol import EventKind
 from topology.system import Area
 
@@ -48,7 +49,9 @@ def suspects(reports: Sequence[Report], areas: Sequence[Area], rate: int) -> Ite
 
 
 def log_findings(reports: Sequence[Report], log: FilteringBoundLogger) -> None:
-    for found in findings(reports):
+    eventful = (report for report in reports if report.events)
+    news = [replace(r, events=tuple(e for e in r.events if not isinstance(e, LoggedEvent))) for r in eventful]
+    for found in findings(news):
         write = log.info if found.kind in _GOOD_NEWS else log.warning
         detail = {"detail": found.detail} if found.detail else {}
         write(found.kind, area=found.area, subject=found.subject, time=round(found.time, 6), **detail)

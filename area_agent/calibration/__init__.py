@@ -1,0 +1,1 @@
+"""What the slow loop has learnt, kept in a file over restarts and changes of the model."""
