@@ -19,7 +19,7 @@ COMMANDS = (
     *("demo", "simulate", "estimate", "run"),
     *("init", "check", "pmu"),
     *("area", "replay", "status", "watch", "keys", "deploy"),
-    *("compare", "study", "plot", "scada"),
+    *("calibration", "compare", "study", "plot", "scada"),
 )
 
 
