@@ -45,9 +45,7 @@ def _nameplate(system: System, area: Area) -> Nameplate:
     set_point[generators.bus] = generators.setpoint
     set_point[buses.kind == BusKind.LOAD] = np.nan
     from_kv, to_kv = buses.base_kv[branches.ends].T
-    is_voltage = np.array([channel.is_voltage for channel in area.channels], bool)
     shares = system.spec.uncertainty
-    noise_is_given = "noise" in system.spec.model_fields_set
     return Nameplate(
         impedance=branches.impedance,
         charging=branches.charging,
@@ -59,9 +57,9 @@ def _nameplate(system: System, area: Area) -> Nameplate:
         generation=generation[:own],
         set_point=set_point[:own],
         is_slack=buses.kind[:own] == BusKind.REFERENCE,
-        transformer_share=np.where(is_voltage, shares.voltage_transformer, shares.current_transformer),
+        transformer_share=system.transformer_share(area.channels),
         branch_share=np.array([shares.resistance, shares.reactance, shares.charging]),
         load_share=shares.load,
         unmetered_share=np.zeros(len(area.pmus)),
-        white_noise=system.sigma(area.channels) * (1 if noise_is_given else np.nan),
+        white_noise=system.declared_noise(area.channels),
     )

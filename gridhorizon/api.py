@@ -11,8 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from area_agent.in_process import run_in_process
 from area_agent.plan import working_areas
-from gridhorizon.defaults import DEFAULT_METHOD
-from gridhorizon.jobs.method_choice import find_method
+from gridhorizon.jobs.method_choice import find_method, method_name
 from gridhorizon.results.bus_order import BusOrder
 from gridhorizon.results.findings import Finding, Suspect, findings, suspects
 from pmu_stream.sample import Sample, frame_number
@@ -59,17 +58,18 @@ def estimate(
     phasors: ArrayLike,
     *,
     hertz: ArrayLike | None = None,
-    method: str | Method = DEFAULT_METHOD,
+    method: str | Method | None = None,
     options: Options | None = None,
 ) -> Estimates:
     """Estimate every bus voltage at every frame.
 
     `times` is (frames,) in seconds. `phasors` is (frames, channels), complex, per unit, in the order of
     `system.channels`, and `hertz` is (frames, PMUs); NaN is a missing value. Frames that `times` skips
-    are filled in with predictions. Bad input raises `InputError`.
+    are filled in with predictions. `method` is by default the system file's, or else `fused`.
+    Bad input raises `InputError`.
     """
     system = system if isinstance(system, System) else load_system(fspath(system))
-    method = find_method(method) if isinstance(method, str) else method
+    method = method if isinstance(method, Method) else find_method(method_name(system, method))
     samples = _samples(system, _checked(system, times, phasors, hertz))
     areas = working_areas(system, method)
     frames = run_in_process(system, samples, method, options or Options())

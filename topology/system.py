@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from topology.channels import Channel, measurement_matrix
 from topology.grid import Floats, Grid, Ints
-from topology.system_file.spec import PmuSpec, SystemSpec
+from topology.system_file.spec import CHANNEL_KEYS, PmuSpec, SystemSpec
 from user_files.errors import InputError, suggestion
 
 WHOLE_GRID = "all"
@@ -110,21 +110,26 @@ class System:
         return measurement_matrix(self.grid, self.channels)
 
     def sigma(self, channels: Sequence[Channel]) -> Floats:
-        noise = self.spec.noise
-        return np.array([noise.voltage if channel.is_voltage else noise.current for channel in channels])
+        """The deviation of the white noise in each real and imaginary part."""
+        return self._figures("noise", channels, self.spec.noise.model_dump())
 
     def declared_noise(self, channels: Sequence[Channel]) -> Floats:
         """`sigma` where the file gives it, and NaN where that is only the default."""
-        given = self.spec.noise.model_fields_set
-        is_given = [("voltage" if channel.is_voltage else "current") in given for channel in channels]
-        return np.where(is_given, self.sigma(channels), np.nan)
+        return self._figures("noise", channels, self.spec.noise.model_dump(exclude_unset=True))
 
     def transformer_share(self, channels: Sequence[Channel]) -> Floats:
         """The deviation of each instrument transformer's ratio, and of its phase in radians."""
-        shares = self.spec.uncertainty
-        return np.array(
-            [shares.voltage_transformer if c.is_voltage else shares.current_transformer for c in channels]
-        )
+        return self._figures("uncertainty", channels, self.spec.uncertainty.model_dump())
+
+    def _figures(self, table: str, channels: Sequence[Channel], grid_wide: dict[str, float]) -> Floats:
+        """A channel's own figure, or else its PMU's, or else the grid's."""
+        of_pmus = {pmu.bus: getattr(pmu.spec, table) for pmu in self.pmus}
+        of_voltages, of_currents = CHANNEL_KEYS[table]
+        figures = []
+        for channel in channels:
+            own, key = of_pmus.get(channel.bus, {}), of_voltages if channel.is_voltage else of_currents
+            figures.append(own.get(channel.name, own.get(key, grid_wide.get(key, np.nan))))
+        return np.array(figures, float)
 
     @cached_property
     def areas(self) -> tuple[Area, ...]:

@@ -15,7 +15,6 @@ from gridhorizon.commands.options import (
     SystemArgument,
     keys_folder,
 )
-from gridhorizon.defaults import DEFAULT_METHOD
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 def command(
     system: SystemArgument,
     area: Annotated[str, typer.Option(metavar="NAME", help="The area to run.")],
-    method: MethodOption = DEFAULT_METHOD,
+    method: MethodOption = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Append the estimates here; - is standard output.")
     ] = None,
@@ -56,12 +55,13 @@ def command(
     from area_agent.plan import working_area
     from area_agent.process import AreaProcess
     from gridhorizon.jobs.live_area import serve_area
-    from gridhorizon.jobs.method_choice import find_method
+    from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
     from gridhorizon.results.result_files import ResultFiles
     from topology.loading import load_system
 
     log = configure_logging().bind(area=area)
-    loaded, chosen = load_system(system), find_method(method)
+    loaded = load_system(system)
+    chosen = find_method(method_name(loaded, method))
     working = working_area(loaded, chosen, area)
     files = ResultFiles(output, events, flows, bad_data)
     files.check(loaded, others=[record, checkpoint])
@@ -70,4 +70,5 @@ def command(
         process.serve_health()
         if checkpoint:
             process.keep_checkpoints(checkpoint)
+        hint_at_method(loaded, method, log.info)
         serve_area(process, loaded, working, files, record, rotate_mb, stop, log)

@@ -15,7 +15,7 @@ def command(
         int | None,
         typer.Option(min=1, help=f"How many frames to run, at 30 a second; {_DEFAULT_FRAMES} unless given."),
     ] = None,
-    method: MethodOption = DEFAULT_METHOD,
+    method: MethodOption = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the simulated noise.")] = 0,
     watch: Annotated[
         bool, typer.Option("--watch", help="Serve the dashboard, with buttons for faults, until stopped.")
@@ -32,8 +32,8 @@ def command(
     if watch:
         from gridhorizon.jobs.demo.watched import run_watched_demo
 
-        run_watched_demo(method, seed, port or 0)
+        run_watched_demo(method or DEFAULT_METHOD, seed, port or 0)
     else:
         from gridhorizon.jobs.demo.show import run_demo
 
-        run_demo(method, seed, frames or _DEFAULT_FRAMES)
+        run_demo(method or DEFAULT_METHOD, seed, frames or _DEFAULT_FRAMES)

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from gridhorizon.commands.options import KeysOption, MethodOption, SystemArgument, keys_folder
-from gridhorizon.defaults import DEFAULT_METHOD
 
 
 class Platform(StrEnum):
@@ -27,7 +26,7 @@ def command(
     system: SystemArgument,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
     platform: Annotated[Platform, typer.Option("--format", help="What is to run it.")] = Platform.COMPOSE,
-    method: MethodOption = DEFAULT_METHOD,
+    method: MethodOption = None,
     image: Annotated[
         str | None, typer.Option(help="The container image. Default: gridhorizon:VERSION.")
     ] = None,
@@ -41,11 +40,17 @@ def command(
 
     from gridhorizon.deployment.generate import deploy
     from gridhorizon.deployment.services import Role
+    from gridhorizon.jobs.method_choice import hint_at_method, method_name
     from topology.loading import load_system
 
     loaded, image = load_system(system), image or f"gridhorizon:{version('gridhorizon')}"
     services, keyring = deploy(
-        loaded, output, platform, method=method, image=image, keys=keys_folder(loaded, keys)
+        loaded,
+        output,
+        platform,
+        method=method_name(loaded, method),
+        image=image,
+        keys=keys_folder(loaded, keys),
     )
     typer.echo(f"{output} holds the bundles {', '.join(service.folder for service in services)}.")
     if keyring.new:
@@ -56,3 +61,4 @@ def command(
         elif service.secret_path not in service.files:
             typer.echo(f"Its owner must add the secret key {service.folder}/{service.secret_path}.")
     typer.echo(_NEXT_STEP[platform].format(image=image))
+    hint_at_method(loaded, method, lambda text: typer.echo(text, err=True))

@@ -16,7 +16,6 @@ from gridhorizon.commands.options import (
     TimezoneOption,
     UnitsOption,
 )
-from gridhorizon.defaults import DEFAULT_METHOD
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -27,7 +26,7 @@ def command(
     system: SystemArgument,
     recording: RecordingArgument,
     output: OutputOption,
-    method: MethodOption = DEFAULT_METHOD,
+    method: MethodOption = None,
     units: UnitsOption = "pu",
     tags: TagsOption = None,
     timezone: TimezoneOption = None,
@@ -44,7 +43,7 @@ def command(
     from area_agent.operations.logs import configure_logging
     from area_agent.plan import working_areas
     from gridhorizon.commands.progress import progress_bar
-    from gridhorizon.jobs.method_choice import find_method
+    from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
     from gridhorizon.results.result_files import ResultFiles
     from pmu_stream.recordings.files import RecordingFiles
     from pmu_stream.recordings.reading import open_recording
@@ -52,7 +51,8 @@ def command(
     from topology.loading import load_system
 
     log = configure_logging()
-    loaded, chosen = load_system(system), find_method(method)
+    loaded = load_system(system)
+    chosen = find_method(method_name(loaded, method))
     files = ResultFiles(output, events, flows, bad_data)
     recorded = RecordingFiles(tuple(recording), tags, timezone)
     files.check(loaded, inputs=recorded.inputs)
@@ -67,3 +67,4 @@ def command(
     frames = run_in_process(loaded, samples(), chosen, options)
     with progress_bar("Estimating", 1) as show, threadpool_limits(1):
         files.write(loaded, areas, frames, log)
+    hint_at_method(loaded, method, log.info)

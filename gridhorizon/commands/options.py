@@ -40,12 +40,12 @@ UnitsOption = Annotated[
     typer.Option(help="Magnitudes in the recording: per unit, or volts line to neutral and amperes."),
 ]
 MethodOption = Annotated[
-    str,
+    str | None,
     typer.Option(
         "--method",
         "-m",
-        help="Distributed: fused, mpmhe, pmhe. Centralized: wls, lnr, lav, qc, ql, ms, sr, mhe, mmhe, rmhe. "
-        "Your own: FILE.py:Class.",
+        help="Distributed: hybrid, fused, mpmhe, pmhe. Centralized: wls, lnr, lav, qc, ql, ms, sr, mhe, "
+        "mmhe, rmhe. Your own: FILE.py:Class. Default: the system file's `method`, or else fused.",
     ),
 ]
 EventsOption = Annotated[Path | None, typer.Option(help="Also write the events here.")]

@@ -17,7 +17,6 @@ from gridhorizon.commands.options import (
     TimezoneOption,
     UnitsOption,
 )
-from gridhorizon.defaults import DEFAULT_METHOD
 
 if TYPE_CHECKING:
     from state_estimators.protocol import Options
@@ -31,7 +30,7 @@ def command(
     more: Annotated[
         list[Path] | None, typer.Argument(metavar="[REC]...", help="More files of it, joined on time.")
     ] = None,
-    method: MethodOption = DEFAULT_METHOD,
+    method: MethodOption = None,
     live: Annotated[
         bool, typer.Option("--live", help="Pace the frames, with deadlines, instead of running lossless.")
     ] = False,
@@ -47,6 +46,7 @@ def command(
     """Estimate a recording with one process an area, over sockets."""
     from area_agent.operations.logs import configure_logging
     from gridhorizon.commands.progress import progress_bar
+    from gridhorizon.jobs.method_choice import hint_at_method, method_name
     from gridhorizon.launcher import notes
     from gridhorizon.launcher.cluster import Cluster
     from gridhorizon.results.result_files import ResultFiles
@@ -55,6 +55,7 @@ def command(
 
     log = configure_logging()
     loaded = load_system(system)
+    chosen = method_name(loaded, method)
     files = ResultFiles(output, events, flows, bad_data)
     recorded = RecordingFiles((*recording, *(more or ())), tags, timezone)
     files.check(loaded, inputs=recorded.inputs)
@@ -69,9 +70,10 @@ def command(
             log.warning(note.text)
 
     with (
-        Cluster(loaded, notes.Recorded(recorded, units), method, options, live=live) as cluster,
+        Cluster(loaded, notes.Recorded(recorded, units), chosen, options, live=live) as cluster,
         progress_bar("Running", 1) as show,
     ):
         files.write(loaded, cluster.areas, cluster.frames(on_note), log)
     if live:
         log.info("finished", deadline_misses=misses)
+    hint_at_method(loaded, method, log.info)

@@ -2,9 +2,10 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from gridhorizon.commands.progress import progress_bar
+from gridhorizon.jobs.method_choice import find_method, method_name
 from topology.loading import load_system
 from topology.observability import require_observable
 from topology.planning.assessment import Assessment, assess
@@ -18,13 +19,18 @@ _WORST_BUSES = 10
 def check_system(name_or_path: str, *, as_json: bool) -> None:
     with progress_bar("Checking", None):
         system = load_system(name_or_path)
+        method = find_method(method_name(system, None))
         found = assess(system)
+    if method.infers and not found.observable:
+        note = f"Method {method.name} infers the buses that no PMU sees, from SCADA and the case's loads."
+        found = replace(found, warnings=[*found.warnings, note])
     if as_json:
         print(json.dumps({"format": JSON_FORMAT, **asdict(found)}, indent=2), flush=True)
     else:
         sections = (_overview, _observability, _critical, _accuracy, _next_pmus, _warnings)
         print("\n\n".join(text for section in sections if (text := "\n".join(section(found)))), flush=True)
-    require_observable(system, system.whole, locally=False)
+    if not method.infers:
+        require_observable(system, system.whole, locally=False)
 
 
 def _table(*rows: Sequence[object]) -> Iterator[str]:

@@ -20,7 +20,7 @@ from topology.system import System
 _PHASE_LETTERS = (("a", "b", "c"), ("l1", "l2", "l3"), ("r", "s", "t"), ("r", "y", "b"))
 _PHASES = (Component.A, Component.B, Component.C)
 _POSITIVE_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
-_OUR_NAME = re.compile(r"V(\d+)|I(\d+)-\d+(#\d+)?")
+_OUR_NAME = re.compile(r"V(\d+)|I(\d+)(?:-\d+|:gen|:load)(#\d+)?")
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,8 @@ def draft_pmu(block: Block, station: str, values: Complexes, bus: int | None, sy
     elif bus is not None:
         branch_channels = [name for name in block.phasor_names if re.fullmatch(rf"I{bus}-\d+(#\d+)?", name)]
     chosen = {} if bus is None else _assign(offered, bus, branch_channels, _base_volts(block, bus, system))
+    further = re.compile(rf"V{bus}#[2-9]|I{bus}:(gen|load)(#\d+)?")
+    chosen |= {c.names[0]: c for c in offered if further.fullmatch(c.names[0]) and c not in chosen.values()}
 
     lines = ["[[pmu]]", "bus = 0  # fill in, or give --bus" if bus is None else f"bus = {bus}"]
     lines += [f"station = {toml_string(station)}"] * bool(block.station or not 1 <= block.idcode <= 65534)

@@ -11,11 +11,14 @@ class Dependence:
     """Searches outwards from a loss for another voltage channel, nearly always a step or two away."""
 
     def __init__(self, grid: Grid, channels: Sequence[Channel], observable: Collection[int]) -> None:
-        self._voltages = {channel.bus: channel.name for channel in channels if channel.is_voltage}
+        self._voltages: dict[int, set[str]] = defaultdict(set)
         self._currents: dict[int, list[tuple[str, int]]] = defaultdict(list)  # the name, and the other bus
-        self._ends = {name: [bus] for bus, name in self._voltages.items()}
+        self._ends: dict[str, list[int]] = {}
         for channel in channels:
-            if not channel.is_voltage and channel.bus in observable:
+            if channel.is_voltage:
+                self._voltages[channel.bus].add(channel.name)
+                self._ends[channel.name] = [channel.bus]
+            elif channel.is_on_branch and channel.bus in observable:
                 branch, _ = grid.branch_end[channel.branch_end]
                 if grid.branches.in_service[branch]:
                     a, b = self._ends[channel.name] = grid.buses.number[grid.branches.ends[branch]].tolist()
@@ -34,7 +37,7 @@ class Dependence:
         reached, queue = {start}, deque([start])
         while queue:
             bus = queue.popleft()
-            if bus in self._voltages and self._voltages[bus] not in gone:
+            if self._voltages[bus] - gone:
                 return set()
             for name, other in self._currents[bus]:
                 if name not in gone and other not in reached:

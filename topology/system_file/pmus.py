@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from topology.channels import Channel, channels_by_bus
 from topology.grid import Grid
 from topology.system import Pmu
-from topology.system_file.spec import PmuSpec
+from topology.system_file.spec import CHANNEL_KEYS, PmuSpec
 from topology.system_file.toml_places import Keys, Places
 from user_files.errors import InputError, listing
 
@@ -74,8 +74,16 @@ def _chosen(spec: PmuSpec, possible: list[Channel], keys: Keys, places: Places) 
 def _check_signals(
     spec: PmuSpec, channels: list[Channel], possible: list[Channel], keys: Keys, places: Places
 ) -> None:
+    names = [channel.name for channel in channels]
     for table, written, known, what in (
-        ("map", spec.map, [channel.name for channel in channels], "a channel of the PMU"),
+        ("map", spec.map, names, "a channel of the PMU"),
+        ("noise", spec.noise, [*CHANNEL_KEYS["noise"], *names], "a key or a channel of the PMU"),
+        (
+            "uncertainty",
+            spec.uncertainty,
+            [*CHANNEL_KEYS["uncertainty"], *names],
+            "a key or a channel of the PMU",
+        ),
         ("breakers", spec.breakers, [channel.branch_end for channel in possible[1:]], "a branch"),
     ):
         for name in written:

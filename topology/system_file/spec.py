@@ -8,6 +8,11 @@ from topology.system_file.device_map import BreakerMap, PhasorMap
 from topology.system_file.strict_model import StrictModel
 
 MAX_AREAS = 1000
+# In the tables that a PMU may override: the key for voltages, and the one for currents.
+CHANNEL_KEYS = {
+    "noise": ("voltage", "current"),
+    "uncertainty": ("voltage_transformer", "current_transformer"),
+}
 
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -55,11 +60,16 @@ class PmuSpec(StrictModel):
     station: str | None = None
     map: dict[str, str | PhasorMap] = {}
     breakers: dict[str, str | BreakerMap] = {}
+    # In place of the grid-wide figures: by a key of their table, or by a channel's name.
+    noise: dict[str, Positive] = {}
+    uncertainty: dict[str, Share] = {}
+    unmetered: Share | None = None  # of the bus's load and generation, that its feeder channels miss
 
 
 class SystemSpec(StrictModel):
     format: Literal[1] = 1
     case: str
+    method: str | None = Field(None, max_length=100)
     frequency: Literal[50, 60]
     rate: int = Field(ge=1, le=240)
     base_port: int = Field(47100, ge=1024, le=65535)

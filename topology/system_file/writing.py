@@ -14,6 +14,8 @@ _WIDTH = 100
 def system_toml(spec: SystemSpec) -> str:
     """Text that loads back to an equal spec. Keys at their defaults are left out."""
     document = {"format": spec.format, **spec.model_dump(mode="json", exclude_defaults=True, by_alias=True)}
+    if noise := spec.noise.model_dump(exclude_unset=True):  # even at its default, it then says something
+        document["noise"] = noise
     blocks = {name: document.pop(name, []) for name in ("area", "pmu")}
     sections = [_table((), document)]
     sections += [f"[[{name}]]\n{_table((name,), block)}" for name in blocks for block in blocks[name]]
