@@ -209,7 +209,7 @@ class AreaProcess:
                 return
 
     def _estimate_message(self, report: Report, notes: tuple[EventNote, ...]) -> EstimateMessage:
-        names = self._agent.model.branch_names
+        names = self._area.grid.end_names
         return EstimateMessage(
             self._name,
             report.time,
@@ -219,7 +219,7 @@ class AreaProcess:
             report.vm_std,
             report.va_std_deg,
             report.quality,
-            tuple(names[branch] for branch in np.flatnonzero(~report.conducting)),
+            tuple(names[branch][0] for branch in np.flatnonzero(~report.conducting)),
             notes,
         )
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from area_agent.errors import EstimatorError
 from area_agent.model import area_model
 from area_agent.neighbour import lasting_frames
+from area_agent.nodes import NodeMap
 from area_agent.report import Report, polar_deviations
 from area_agent.slow_loop import SlowLoop, Submit, run_at_once
 from area_agent.timeline import LONGEST_GAP_S, Slot
@@ -29,10 +30,11 @@ from state_estimators.protocol import (
     Resumable,
     Scan,
 )
+from topology.nodes import node_rows
 from topology.system import Area, System
 from user_files.errors import InputError
 
-LARGEST_PHASOR_PU = 1e4  # beyond any fault current: a broken value, taken as missing
+LARGEST_PHASOR_PU = 1e4  # on 100 MVA: beyond any fault current, so a broken value, taken as missing
 
 
 @dataclass(frozen=True)
@@ -66,26 +68,24 @@ class Stepper:
         live: bool,
         submit: Submit = run_at_once,
     ) -> None:
-        self.model = area_model(system, area)
+        self._system, self._area = system, area
+        self._build_model(NodeMap(system, area))
         self.events: list[Event] = []  # for the next report
         self.scans: list[Scan] = []  # for the next frame
         self.slow_loop = SlowLoop(submit)
-        self._area, self._method, self._options, self._live = area, method, options, live
+        self._method, self._options, self._live = method, options, live
         try:
             self._restart()
         except ModelError as error:
             raise InputError(f"{system.path}: method {method.name}", error.cause, error.cure) from None
-        self._grader = Grader(self.model)
-        self._closed = self.model.branch_in_service
-        self._current_rows = np.flatnonzero(self.model.channel_branch >= 0)
+        self._closed = area.grid.branches.in_service
+        self._largest = LARGEST_PHASOR_PU * np.array(
+            [1 if channel.is_voltage else 100 / area.grid.base_mva for channel in area.channels]
+        )
         self._lasting_frames = lasting_frames(system.rate)
         self._silent_frames = np.zeros(len(area.pmus), np.int64)
         self._all_well = True
-        self._nothing = Frame(
-            np.full(len(area.channels), np.nan, complex), np.full(len(area.pmus), np.nan), self._closed
-        )
         self._present = np.zeros(len(area.channels), bool)
-        self._voltage = np.ones(len(self.model.buses), complex)
         self._failure: Exception | None = None
         self._open: deque[_OpenFrame] = deque()
 
@@ -132,9 +132,9 @@ class Stepper:
         own, opened = self.model.own_count, self._open.popleft()
         quality = estimate.quality
         if quality is None:
-            quality = self._grader.grade(opened.present, used, opened.closed)
+            quality = self._grader.grade(opened.present, used, opened.closed[self._nodes.branches])
         events, self.events = (*opened.events, *self.events, *estimate.events), []
-        return Report(
+        report = Report(
             self.model.name,
             slot.frame,
             slot.time,
@@ -150,6 +150,7 @@ class Stepper:
             branch_admittance=estimate.branch_admittance,
             calibration=self.slow_loop.news(),
         )
+        return self._nodes.report_on_buses(report, opened.closed)
 
     def memory(self, frame: int) -> Memory | None:
         if not isinstance(self._estimator, Resumable):
@@ -172,6 +173,26 @@ class Stepper:
             self.events.append(Event(EventKind.CHECKPOINT_SET_ASIDE, self.model.name, cause))
             self._restart()
 
+    def _build_model(self, nodes: NodeMap) -> None:
+        self._nodes, self.model = nodes, area_model(nodes.system, nodes.area)
+        self._grader = Grader(self.model)
+        self._current_rows = np.flatnonzero(self.model.channel_branch >= 0)
+        self._voltage = np.ones(len(self.model.buses), complex)
+        phasors, hertz = (
+            np.full(len(self.model.sigma), np.nan, complex),
+            np.full(len(nodes.area.pmus), np.nan),
+        )
+        self._nothing = Frame(phasors, hertz, self.model.branch_in_service)
+
+    def _split_node(self, branch: str) -> None:
+        """A breaker that the system file does not list has moved within a node. It is a branch from now."""
+        known = self._voltage[node_rows(self._nodes.area.grid, self._area.grid.buses.number)]
+        self._build_model(NodeMap(self._system, self._area, self._nodes.apart | {branch}))
+        self._voltage = known[node_rows(self._area.grid, self.model.buses)]
+        self._restart()
+        for opened in self._open:
+            opened.is_lost = True
+
     def _restart(self) -> None:
         self._estimator = self._method.build(self.model, self._options)
         self.slow_loop.serve(self._estimator)
@@ -181,18 +202,19 @@ class Stepper:
         phasors, hertz = (sample or self._nothing).phasors, (sample or self._nothing).hertz
         if sample and sample.breakers:
             self._switch(sample.breakers)
-        present = np.abs(phasors) < LARGEST_PHASOR_PU
+        present = np.abs(phasors) < self._largest
         complete = bool(present.all())
         if not (complete and self._all_well):
             self._watch_pmus(present)
         self._all_well = complete
-        if not self._closed.all():
-            present[self._current_rows] &= self._closed[self.model.channel_branch[self._current_rows]]
+        closed = self._closed[self._nodes.branches]
+        if not closed.all():
+            present[self._current_rows] &= closed[self.model.channel_branch[self._current_rows]]
             complete = False
         self._present = present
-        scans, self.scans = tuple(self.scans), []
+        scans, self.scans = tuple(map(self._nodes.scan_on_nodes, self.scans)), []
         phasors = phasors if complete else np.where(present, phasors, np.nan)
-        return Frame(phasors, hertz, self._closed, slot.frame, scans)
+        return Frame(phasors, hertz, closed, slot.frame, scans)
 
     def _switch(self, breakers: Mapping[str, bool]) -> None:
         """A branch is open when either end is. One that nothing reports on stays as it was."""
@@ -205,7 +227,10 @@ class Stepper:
                 self._closed = self._closed.copy()  # earlier reports hold the old one
                 self._closed[branch] = closed
                 kind = EventKind.LINE_RECLOSED if closed else EventKind.LINE_OPEN
-                self.events.append(Event(kind, self.model.branch_names[branch], "reported by its breaker"))
+                name = self._area.grid.end_names[branch][0]
+                self.events.append(Event(kind, name, "reported by its breaker"))
+                if branch not in self._nodes.branches:
+                    self._split_node(name)
 
     def _watch_pmus(self, present: NDArray[np.bool_]) -> None:
         speaking = np.bincount(self.model.channel_pmu[present], minlength=len(self._silent_frames)) > 0

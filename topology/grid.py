@@ -74,6 +74,12 @@ def take_rows(table: Table, rows: Ints | Bools, **replaced: Ints) -> Table:
     return type(table)(**columns)
 
 
+def typical_mva_of(buses: Buses) -> float:
+    """The size of flows to expect, by the highest voltage: 100 MVA from 50 kV, 10 from 1 kV, and else 1."""
+    highest_kv = buses.base_kv.max(initial=0) or np.inf
+    return 100 if highest_kv >= 50 else 10 if highest_kv >= 1 else 1
+
+
 def components(count: int, links: Ints) -> Ints:
     """Labels from 0 for the connected parts of a graph whose edges are the rows of `links`."""
     graph = sp.csr_array((np.ones(len(links), bool), (links[:, 0], links[:, 1])), shape=(count, count))
@@ -86,6 +92,7 @@ class Grid:
     buses: Buses
     branches: Branches
     generators: Generators
+    typical_mva: float = 100  # see `typical_mva_of`; a `part` keeps that of the whole
     # What else the case says. The sets hold bus numbers. A `part` keeps none of this.
     isolated: frozenset[int] = frozenset()  # dead buses, which are in no table
     internal: frozenset[int] = frozenset()  # buses that the reader added, such as star points
@@ -101,15 +108,10 @@ class Grid:
         """The rows of the branches that have no impedance of their own."""
         return tuple(np.flatnonzero(self.branches.is_tie).tolist())
 
-    @cached_property
+    @property
     def typical_power(self) -> float:
-        """In per unit: 100 MVA in transmission, 10 below 50 kV, and 1 below 1 kV.
-
-        A default or a tolerance for a power, a current or an impedance is a multiple of this, so that it
-        means the same on every base.
-        """
-        highest_kv = self.buses.base_kv.max(initial=0) or np.inf
-        return (100 if highest_kv >= 50 else 10 if highest_kv >= 1 else 1) / self.base_mva
+        """In per unit. Defaults and tolerances are multiples of it, so as not to depend on the base."""
+        return self.typical_mva / self.base_mva
 
     def label(self, bus: int) -> str:
         """A bus's number for a message, with its name if it has one: `104 (HARBOUR)`."""
@@ -176,4 +178,5 @@ class Grid:
             take_rows(self.buses, buses),
             take_rows(self.branches, branches, ends=moved[self.branches.ends[branches]]),
             take_rows(self.generators, generator_bus >= 0, bus=generator_bus[generator_bus >= 0]),
+            self.typical_mva,
         )

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from topology.channels import Channel
 from topology.grid import Bools, Grid, Ints, components
+from topology.nodes import node_area, node_rows, on_nodes
 from topology.system import WHOLE_GRID, Area, System
 from user_files.errors import InputError, listing
 
@@ -66,11 +67,13 @@ def _indices(rows: Ints, columns: Ints) -> tuple[np.ndarray, np.ndarray]:
 
 def unobservable_buses(system: System, area: Area, *, locally: bool, zero_injection: bool = True) -> Ints:
     """The numbers of the area's own buses that nothing determines. See `require_observable`."""
+    nodes = on_nodes(system)
     if locally:
-        given = np.arange(area.own_count, area.grid.bus_count)
-        seen = observable_buses(area.grid, area.channels, given=given)[: area.own_count]
+        own = node_area(nodes, area)
+        given = np.arange(own.own_count, own.grid.bus_count)
+        seen = observable_buses(own.grid, own.channels, given=given)[node_rows(own.grid, area.buses)]
         return area.buses[~seen & described_buses(system)[area.bus_rows]]
-    return area.buses[~_observable_with_help(system, zero_injection)[area.bus_rows]]
+    return area.buses[~_observable_with_help(nodes, zero_injection)[node_rows(nodes.grid, area.buses)]]
 
 
 @lru_cache(maxsize=2)  # the answer is the same for each of a system's areas
@@ -100,7 +103,9 @@ def require_observable(system: System, area: Area, *, locally: bool, zero_inject
         return
     whole = area.name == WHOLE_GRID and area.own_count == system.grid.bus_count
     subject = "the grid is not observable" if whole else f"area {area.name} is not observable"
-    buses = f"{'bus' if len(blind) == 1 else 'buses'} {listing(blind.tolist(), most=20)}"
+    buses = (
+        f"{'bus' if len(blind) == 1 else 'buses'} {listing(map(system.grid.label, blind.tolist()), most=20)}"
+    )
     cure = "Add a PMU at or next to each; `gridhorizon check` says where."
     if not len(unobservable_buses(system, area, locally=False)):
         subject += " from its own PMUs alone, as this method needs"

@@ -25,14 +25,18 @@ def solve_power_flow(grid: Grid) -> Complexes:
     usable = generators.setpoint > 0
     setpoint[generators.bus[usable]] = generators.setpoint[usable]
 
-    admittance = grid.bus_admittance()
+    admittance, injection = grid.bus_admittance() / grid.typical_power, injection / grid.typical_power
     # From the angles of an unsolved case, phase shifts can lead to a solution that is half a turn off.
     a, b = buses.voltage[grid.branches.ends].T
     across = np.angle(a / (b * grid.branches.tap))[grid.branches.in_service]
     worst = 0
     for flat in (False, True) if (np.abs(across) < np.pi / 2).all() else (True, False):
         magnitude = np.where(regulated, setpoint, 1 if flat else np.abs(buses.voltage))
-        angle = _dc_angles(grid, injection.real, reference) if flat else np.angle(buses.voltage)
+        angle = (
+            _dc_angles(grid, injection.real * grid.typical_power, reference)
+            if flat
+            else np.angle(buses.voltage)
+        )
         with np.errstate(all="ignore"):
             voltage, mismatch = _newton(admittance, injection, magnitude, angle, reference, regulated)
         if not mismatch.any() and np.abs(voltage).min() > _COLLAPSED_PU:

@@ -11,6 +11,8 @@ from area_agent.report import Report
 from gridhorizon.results.bus_order import BusOrder
 from gridhorizon.results.findings import Finding, Suspect, findings, suspects
 from state_estimators.protocol import QUALITY_NAMES, Quality
+from topology.grid import Names
+from topology.nodes import TieCurrents
 from topology.system import Area, System
 from user_files.spreadsheets import as_text
 
@@ -32,9 +34,15 @@ class Table(Protocol):
 class _Rows:
     """Rows with fixed labels, formatted in one call: several times quicker than `csv.writer`."""
 
-    def __init__(self, labels: Sequence[str], cells: str) -> None:
+    def __init__(self, labels: Sequence[str], cells: str, names: Names | None) -> None:
+        """`names`, (rows, columns), follow the cells."""
+        endings = ["\n"] * len(labels)
+        if names is not None:
+            endings = [_text_rows([("", *map(as_text, row))]).replace("%", "%%") for row in names]
         # Area names hold no character that CSV or % would read.
-        self._template = "".join(f"%s,{label},{cells}\n" for label in labels)
+        self._template = "".join(
+            f"%s,{label},{cells}{end}" for label, end in zip(labels, endings, strict=True)
+        )
         self._values = np.empty((len(labels), 1 + cells.count("%")), object)
 
     def format(self, time: float, columns: Iterable[np.ndarray]) -> str:
@@ -50,7 +58,11 @@ class EstimateTable:
     def __init__(self, system: System, areas: Sequence[Area]) -> None:
         self._order = BusOrder(areas)
         labels = [f"{system.buses[row]},{_owner(system, row)}" for row in self._order.rows]
-        self._rows = _Rows(labels, "%.7f,%.6f,%.4g,%.4g,%s")
+        names = None
+        if system.grid.buses.name.any():
+            self.header = self.header.replace("\n", ",name\n")
+            names = system.grid.buses.name[self._order.rows, None]
+        self._rows = _Rows(labels, "%.7f,%.6f,%.4g,%.4g,%s", names)
 
     def rows(self, reports: Sequence[Report]) -> str:
         state = self._order.join(reports)
@@ -78,27 +90,41 @@ class FlowTable:
         for row, (start, end) in zip(rows, system.grid.branches.ends[rows], strict=True):
             circuit = system.grid.end_names[row][0].partition("#")[2] or 1
             labels.append(f"{system.buses[start]},{system.buses[end]},{circuit},{_owner(system, start)}")
-        self._rows = _Rows(labels, "%.4f,%.4f,%.6f,%.4f,%.4f,%.6f,%s,%s")
+        names = None
+        if system.grid.buses.name.any():
+            self.header = self.header.replace("\n", ",from_name,to_name\n")
+            names = system.grid.buses.name[system.grid.branches.ends[rows]]
+        self._rows = _Rows(labels, "%.4f,%.4f,%.6f,%.4f,%.4f,%.6f,%s,%s", names)
+        self._ties = [TieCurrents(system, area) for area in areas]
 
     def rows(self, reports: Sequence[Report]) -> str:
-        parts = [self._branches(area, report) for area, report in zip(self._areas, reports, strict=True)]
-        voltage, admittance, closed, conducting, quality = (
+        parts = [self._branches(*each) for each in zip(self._areas, self._ties, reports, strict=True)]
+        voltage, current, closed, conducting, quality = (
             np.concatenate(column)[self._chosen] for column in zip(*parts, strict=True)
         )
-        current = np.einsum("bij,bj->bi", admittance, voltage) * conducting[:, None]
         power = self._base_mva * voltage * current.conj() + 0.0
         status = np.where(conducting, "closed", np.where(closed, "suspected_open", "open"))
         ends = [part[:, end] for end in (0, 1) for part in (power.real, power.imag, np.abs(current))]
         return self._rows.format(reports[0].time, (*ends, status, _QUALITY_NAMES[quality]))
 
     @staticmethod
-    def _branches(area: Area, report: Report) -> tuple[np.ndarray, ...]:
+    def _branches(area: Area, ties: TieCurrents, report: Report) -> tuple[np.ndarray, ...]:
         ends = area.grid.branches.ends
         quality = np.zeros(area.grid.bus_count, np.uint8)
         quality[: area.own_count] = report.quality
         worst = _BY_SEVERITY[_SEVERITY[quality][ends].max(axis=1)]
         admittance = area.grid.admittance if report.branch_admittance is None else report.branch_admittance
-        return report.local_voltage[ends], admittance, report.closed, report.conducting, worst
+        voltage, conducting, open_draw = (
+            report.local_voltage[ends],
+            report.conducting,
+            area.grid.branches.open_draw,
+        )
+        current = np.einsum("bij,bj->bi", admittance, voltage) * conducting[:, None]
+        ties.fill(current, report.local_voltage, conducting)
+        if open_draw.any():
+            current += open_draw * voltage * ~report.closed[:, None]
+        worst[np.isnan(current[:, 0]) & (worst != Quality.DEAD)] = Quality.UNOBSERVABLE
+        return voltage, current, report.closed, conducting, worst
 
 
 class EventTable:

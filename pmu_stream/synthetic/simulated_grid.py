@@ -51,6 +51,9 @@ class SimulatedGrid:
             for shares in _swing_shares(system, grid)
         ]
         self._injection = grid.bus_admittance()[np.flatnonzero(idle)]
+        # Buses that a closed tie joins move as one.
+        node = islands(grid, closed & grid.branches.is_tie)
+        self._leader = np.unique(node, return_index=True)[1][node]
         self._gram_factor = None
         if scenario.walk_pu and idle.any():
             self._gram_factor = splu(sp.csc_array(self._injection @ self._injection.conj().T))
@@ -61,6 +64,7 @@ class SimulatedGrid:
         voltage = self._base + math.sin(phase) * self._swing[0] + math.cos(phase) * self._swing[1]
         if scenario.stepped(seconds):
             voltage += self._step
+        walked = walked[self._leader]
         if self._gram_factor is not None:  # keep the part of the walk that injects nothing at idle buses
             walked = walked - self._injection.conj().T @ self._gram_factor.solve(self._injection @ walked)
         return (voltage + walked) * np.exp(1j * scenario.turn_rad(seconds))

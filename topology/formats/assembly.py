@@ -17,6 +17,7 @@ from topology.grid import (
     Names,
     components,
     take_rows,
+    typical_mva_of,
 )
 from user_files.errors import InputError
 
@@ -74,6 +75,7 @@ def assemble_grid(
         buses,
         take_rows(branches, rows, ends=np.column_stack(ends)),
         replace(generators, bus=_positions(buses, generators.bus, "generator", locate)),
+        typical_mva_of(buses),
     )
     grid = _keep(_loops_as_shunts(_with_tie_reactances(grid)), buses.kind != ISOLATED)
     if not grid.bus_count:

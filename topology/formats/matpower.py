@@ -22,7 +22,7 @@ from user_files.errors import InputError
 # G and B at the from end, then at the to end, in per unit. `branch_tie` holds 1 for a tie.
 _OWN_TABLES = {"branch_shunt": 4, "branch_open_draw": 4, "branch_tie": 1}
 _LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11, **_OWN_TABLES}
-FIELDS = ("baseMVA", *_LEAST_COLUMNS, "dcline")
+FIELDS = ("baseMVA", *_LEAST_COLUMNS, "dcline", "typical_mva")
 
 
 def grid_from_matpower(case: Mapping[str, Any], place: object = "the case") -> Grid:
@@ -68,6 +68,8 @@ def grid_from_tables(
         buses = _buses(bus, names if len(names) == len(bus) else [""] * len(bus), base_mva, locate)
         branches = _branches(branch, own, base_mva, locate)
     grid = assemble_grid(path, base_mva, buses, branches, generators, locate_running)
+    if len(stated := limits(fields.get("typical_mva", np.zeros(0))).ravel()) and stated[0] > 0:
+        grid = replace(grid, typical_mva=float(stated[0]))
     terminals = np.r_[gen[:, 0], fields.get("dcline", gen[:0])[:, :2].ravel()]
     return replace(grid, injecting=frozenset(buses.number[np.isin(buses.number, terminals)].tolist()))
 

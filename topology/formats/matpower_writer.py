@@ -3,7 +3,7 @@
 import numpy as np
 
 from topology.formats.assembly import fed_buses
-from topology.grid import BusKind, Floats, Grid, Ints
+from topology.grid import BusKind, Floats, Grid, Ints, typical_mva_of
 
 _NO_LIMIT = 9999
 
@@ -40,6 +40,8 @@ def matpower_text(grid: Grid) -> str:
     }
     tables |= {name: table for name, table in own.items() if table.any()}
     lines = ["function mpc = grid", "mpc.version = '2';", f"mpc.baseMVA = {_number(float(base))};"]
+    if grid.typical_mva != typical_mva_of(buses):
+        lines.append(f"mpc.typical_mva = {_number(float(grid.typical_mva))};")
     for name, table in tables.items():
         rows = ("\t" + "\t".join(map(_number, row)) + ";" for row in table.tolist())
         lines += [f"mpc.{name} = [", *rows, "];"]

@@ -14,7 +14,7 @@ from topology.channels import channels_by_bus, measurement_matrix
 from topology.grid import Bools, Floats, Ints
 from topology.system import System
 
-_ZERO_INJECTION_SIGMA_PU = 1e-3
+_ZERO_INJECTION_SIGMA_PU = 1e-3  # of the grid's typical power
 _UNSEEN_VARIANCE = 1.0  # keeps G invertible where nothing is measured
 _CANDIDATES = 150
 
@@ -25,7 +25,9 @@ class Accuracy:
         self._system = system
         measured = _closed_rows(system)
         weighted = sp.diags_array(measured / system.sigma(system.channels)) @ system.h
-        balances = system.grid.bus_admittance()[zero_injection] / _ZERO_INJECTION_SIGMA_PU
+        balances = system.grid.bus_admittance()[zero_injection] / (
+            _ZERO_INJECTION_SIGMA_PU * system.grid.typical_power
+        )
         gain = weighted.conj().T @ weighted + balances.conj().T @ balances
         # The second term is the least that survives round-off beside a very stiff branch.
         prior = ~observable / _UNSEEN_VARIANCE + gain.diagonal().real * np.where(observable, 1e-15, 1e-13)

@@ -6,9 +6,11 @@ import numpy as np
 
 from topology.channels import channels_by_bus
 from topology.grid import Bools, Floats, Ints, components
+from topology.nodes import node_rows, on_nodes
 from topology.observability import described_buses, observable_buses, unobservable_buses
 from topology.planning.accuracy import Accuracy
 from topology.planning.critical import Dependence
+from topology.stored_solution import unbalanced_buses
 from topology.system import Area, System
 from user_files.errors import listing
 
@@ -34,6 +36,7 @@ class BusFindings:
     area: str
     vm_std: float | None
     va_std_deg: float | None
+    name: str
 
 
 @dataclass(frozen=True)
@@ -75,25 +78,28 @@ class Assessment:
 
 
 def assess(system: System) -> Assessment:
-    grid, described = system.grid, described_buses(system)
+    described = described_buses(system)
     areas = [_area_findings(system, area) for area in system.areas if described[area.bus_rows[0]]]
     blind = sorted(bus for area in areas for bus in area.unobservable_buses)
-    by_pmus = observable_buses(grid, system.channels)
+    # Buses that ties join count as one, as they do for the estimators.
+    nodes = on_nodes(system)
+    node = node_rows(nodes.grid, system.buses)
+    by_pmus = observable_buses(nodes.grid, system.channels)
     # Most methods do not use zero injections, so the figures count them only where they are needed.
-    balanced = np.flatnonzero(np.isin(system.buses, system.spec.zero_injection) & ~by_pmus.all())
-    seen = observable_buses(grid, system.channels, zero_injection=balanced)
-    accuracy = Accuracy(system, seen, balanced)
-    dependence = Dependence(grid, system.channels, set(system.buses[by_pmus].tolist()))
+    balanced = np.flatnonzero(np.isin(nodes.buses, nodes.spec.zero_injection) & ~by_pmus.all())
+    seen = observable_buses(nodes.grid, system.channels, zero_injection=balanced)
+    accuracy = Accuracy(nodes, seen, balanced)
+    dependence = Dependence(nodes.grid, system.channels, set(system.buses[by_pmus[node]].tolist()))
     return Assessment(
-        bus_count=grid.bus_count,
-        branch_count=len(grid.branches.ends),
+        bus_count=system.grid.bus_count,
+        branch_count=len(system.grid.branches.ends),
         pmu_count=len(system.pmus),
         channel_count=len(system.channels),
         observable=not blind,
         unobservable_buses=blind,
-        zero_injection_dependent_buses=sorted(system.buses[seen & ~by_pmus & described].tolist()),
+        zero_injection_dependent_buses=sorted(system.buses[(seen & ~by_pmus)[node] & described].tolist()),
         areas=areas,
-        missing_pmus=[] if not blind and all(a.locally_observable for a in areas) else _missing_pmus(system),
+        missing_pmus=[] if not blind and all(a.locally_observable for a in areas) else _missing_pmus(nodes),
         critical_measurements=[
             CriticalChannel(c.name, lost)
             for c in system.channels
@@ -104,9 +110,9 @@ def assess(system: System) -> Assessment:
             for pmu in system.pmus
             if (lost := dependence.buses_lost_without(pmu.channels))
         ],
-        rms_std=_rms(accuracy.variance[seen & described]),
-        buses=_bus_findings(system, accuracy.variance, seen, described),
-        next_pmus=_next_pmus(system, accuracy, seen, balanced),
+        rms_std=_rms(accuracy.variance[seen & described_buses(nodes)]),
+        buses=_bus_findings(system, accuracy.variance[node], seen[node], described),
+        next_pmus=_next_pmus(nodes, accuracy, seen, balanced),
         warnings=_warnings(system),
     )
 
@@ -148,6 +154,7 @@ def _bus_findings(system: System, variance: Floats, seen: Bools, described: Bool
             system.area_names[system.area_of_bus[row]],
             float(deviation[row]) if seen[row] else None,
             float(angle_deg[row]) if seen[row] else None,
+            system.grid.buses.name[row],
         )
         for row in np.flatnonzero(described)
     ]
@@ -182,8 +189,14 @@ def _warnings(system: System) -> list[str]:
         )
     if grid.ties:
         names = listing(grid.end_names[tie][0] for tie in grid.ties)
-        reactance = grid.branches.impedance[grid.ties[0]].imag
-        warnings.append(f"Ties, modelled with a reactance of {reactance:.2g} pu: {names}.")
+        warnings.append(f"Ties, which have no impedance: {names}.")
+    # A bundle lacks the loads and the branches beyond its border.
+    if spec.bundle is None and (unbalanced := unbalanced_buses(grid)):
+        places = listing((f"{grid.label(bus)} by {mva:.3g} MVA" for bus, mva in unbalanced.items()), 8)
+        warnings.append(
+            f"The case's stored voltages do not balance its loads on the grid as read: at bus {places}. "
+            "If the case was saved solved, check the branches and shunts there."
+        )
     if risky := sorted(grid.injecting.intersection(spec.zero_injection)):
         warnings.append(f"`zero_injection` lists buses with idle or switched equipment: {listing(risky)}.")
     if spec.bounds is not None:

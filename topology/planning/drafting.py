@@ -88,13 +88,14 @@ def _internal_links(grid: Grid) -> Ints:
 
 
 def _bundles(grid: Grid, existing: Sequence[Pmu], area_count: int, case: str) -> Ints:
-    """Groups of buses to keep in one area. A bus stays with a PMU that sees it, which saves new PMUs."""
+    """Groups of buses to keep in one area. A bus stays with its node, and with a PMU that sees it."""
     ends = (grid.branch_end[c.branch_end] for pmu in existing for c in pmu.channels if not c.is_voltage)
     seen = [grid.branches.ends[b, [1 - end, end]] for b, end in ends if grid.branches.in_service[b]]
     pairs = np.array(seen, np.int64).reshape(-1, 2)
     pairs = pairs[~np.isin(grid.buses.number[pairs[:, 0]], [pmu.bus for pmu in existing])]
     internal = _internal_links(grid)
-    for links in (_one_each(np.r_[pairs, internal]), internal):
+    ties = grid.branches.ends[grid.branches.is_tie & grid.branches.in_service]
+    for links in (np.r_[_one_each(np.r_[pairs, internal]), ties], np.r_[internal, ties], internal):
         bundles = components(grid.bus_count, links)
         if bundles.max() + 1 >= area_count:
             return bundles

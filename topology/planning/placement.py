@@ -51,7 +51,7 @@ def place_pmus(grid: Grid, area_of_bus: Ints, existing: Sequence[Pmu], *, redund
 
 def _sight(grid: Grid, existing: Sequence[Pmu], free: Bools) -> sp.csr_array:
     """1 where the PMU that is or could be at the column's bus gives the voltage of the row's bus."""
-    impedance = np.abs(grid.branches.impedance)
+    impedance = np.abs(grid.branches.impedance) * grid.typical_power
     weak = impedance > max(_WEAK_PU, _WEAK_MEDIANS * np.median(impedance) if len(impedance) else 0)
     closed = grid.branches.ends[grid.branches.in_service & ~weak]
     pairs = np.r_[closed, closed[:, ::-1], np.tile(np.arange(grid.bus_count), (2, 1)).T]
