@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from topology.channels import channels_by_bus
+from topology.channels import Channel, channels_by_bus
 from topology.grid import Bools, Floats, Ints, components
 from topology.nodes import node_rows, on_nodes
 from topology.observability import described_buses, observable_buses, unobservable_buses
@@ -89,7 +89,9 @@ def assess(system: System) -> Assessment:
     balanced = np.flatnonzero(np.isin(nodes.buses, nodes.spec.zero_injection) & ~by_pmus.all())
     seen = observable_buses(nodes.grid, system.channels, zero_injection=balanced)
     accuracy = Accuracy(nodes, seen, balanced)
-    dependence = Dependence(nodes.grid, system.channels, set(system.buses[by_pmus[node]].tolist()))
+    dependence = Dependence(
+        system.grid, [*system.channels, *_joints(system, nodes)], set(system.buses[by_pmus[node]].tolist())
+    )
     return Assessment(
         bus_count=system.grid.bus_count,
         branch_count=len(system.grid.branches.ends),
@@ -115,6 +117,12 @@ def assess(system: System) -> Assessment:
         next_pmus=_next_pmus(nodes, accuracy, seen, balanced),
         warnings=_warnings(system),
     )
+
+
+def _joints(system: System, nodes: System) -> list[Channel]:
+    """A closed branch within a node links two voltages as well as a measured current would."""
+    inner = (name for name, _ in system.grid.end_names if name not in nodes.grid.branch_end)
+    return [Channel(f"I{name}", int(name.partition("-")[0])) for name in inner]
 
 
 def _rms(variance: Floats) -> float | None:
