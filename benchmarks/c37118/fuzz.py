@@ -83,7 +83,7 @@ def random_stream(dice: random.Random) -> bytes:
 
 def read_every_way(stream: bytes, dice: random.Random, system, counts: Counter) -> None:
     splitter, decoder = FrameSplitter(), StreamDecoder(None, counts)
-    dialogue = Dialogue(decoder, 0, try_cfg3=True)
+    dialogue = Dialogue(decoder, 0)
     step, now, data = dice.choice([7, 100, 9000]), 0.0, []
     for at in range(0, len(stream), step):
         for frame in splitter.feed(stream[at : at + step]):
@@ -95,7 +95,7 @@ def read_every_way(stream: bytes, dice: random.Random, system, counts: Counter) 
         status = each.readings.status
         wiring = Wiring(system, system.whole, each.configuration, "fuzz")
         sample = wiring.sample(each.time, each.readings, is_invalid(status), is_mistimed(status, each.frame))
-        assert not np.isinf(Plausibility(system, system.whole).screen(sample).phasors).any()
+        assert not np.isinf(Plausibility(system, system.whole, wiring.rows).screen(sample).phasors).any()
         offer = Offer(
             StreamUrl("tcp", "device", 4712, 1), each.configuration, FrameKind.CFG2, decoder.header, each
         )

@@ -3,13 +3,15 @@
 Live, a slot goes out when every source that is worth waiting for has filled it, or `wait_s` after the
 first one did. A source stops being worth the wait after missing a few slots running, and is worth it again
 once a frame of its own comes within the wait. Each slot has its own timer, so a wild stamp holds up nothing.
+
+After the area itself has paused, its sources' backlogs come in at different speeds. So the wait goes on
+while a source that is still worth it is catching up.
 """
 
 import math
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 
 import numpy as np
 
@@ -23,15 +25,17 @@ _ALIVE_S = 1.0
 _MOST_SLOTS = 2048
 
 
-def merged(first: Sample, second: Sample) -> Sample:
+def merged(parts: Sequence[Sample]) -> Sample:
     """Where two sources carry the same channel, the first to have a value wins."""
-    return Sample(
-        first.time,
-        np.where(np.isnan(first.phasors), second.phasors, first.phasors),
-        np.where(np.isnan(first.hertz), second.hertz, first.hertz),
-        {**second.breakers, **first.breakers},
-        first.is_leap_second or second.is_leap_second,
-    )
+    first, *others = parts
+    phasors, hertz = first.phasors.copy(), first.hertz.copy()
+    for part in others:
+        np.copyto(phasors, part.phasors, where=np.isnan(phasors))
+        np.copyto(hertz, part.hertz, where=np.isnan(hertz))
+    breakers: dict[str, bool] = {}
+    for part in reversed(parts):
+        breakers.update(part.breakers)
+    return Sample(first.time, phasors, hertz, breakers, any(part.is_leap_second for part in parts))
 
 
 def is_nearest_to_slot(time: float, device_rate: float, rate: int) -> bool:
@@ -47,14 +51,14 @@ class _Source:
     heard_at: float = -math.inf
     streak: int = 0  # frames running whose stamps followed on from the one before
     misses: int = 0
+    hurried_at: float = -math.inf  # when a frame last came on the heels of the one before
 
 
 @dataclass
 class _Slot:
-    sample: Sample
     opened_at: float
+    parts: dict[int, Sample] = field(default_factory=dict)  # by source, in order of arrival
     follows_on: bool = False  # for any source that filled it
-    filled_by: set[int] = field(default_factory=set)
 
 
 class LiveAligner:
@@ -74,6 +78,8 @@ class LiveAligner:
         leap_s = (number - source.slot) / self._rate
         follows_on = 0 < leap_s <= min(now - source.heard_at, _ALIVE_S) + 2.5 * period_s
         source.streak = min(source.streak + 1, self._rate) if follows_on else 0
+        if follows_on and now - source.heard_at < period_s / 2:
+            source.hurried_at = now
         source.rate, source.slot, source.heard_at = source_rate, number, now
         if follows_on and self._is_outvoted(source, now):
             return self._drop("stray")
@@ -85,25 +91,21 @@ class LiveAligner:
                     source.misses = 0
                 return self._drop("late")
             del self._gone[number]
-        slot = self._open.get(number)
-        if slot:
-            slot.sample = merged(slot.sample, sample)
-        else:
-            slot = self._open[number] = _Slot(sample, now)
-        slot.filled_by.add(index)
+        slot = self._open.setdefault(number, _Slot(now))
+        slot.parts[index] = merged([slot.parts[index], sample]) if index in slot.parts else sample
         slot.follows_on |= follows_on
         source.misses = 0
         return None
 
     def next_wakeup(self) -> float | None:
-        return min((slot.opened_at + self._wait_s for slot in self._open.values()), default=None)
+        return min((self._wait_ends(number, slot) for number, slot in self._open.items()), default=None)
 
     def release(self, now: float) -> list[Arrival]:
         """A slot's arrival is the moment it goes out: the area's deadline starts after the wait."""
         done = []
         for number, slot in list(self._open.items()):
             awaited = self._awaited(number, slot)
-            is_overdue = now >= slot.opened_at + self._wait_s or len(self._open) > _MOST_SLOTS
+            is_overdue = now >= self._wait_ends(number, slot) or len(self._open) > _MOST_SLOTS
             if (is_overdue or not awaited) and self._is_credible(slot, now):
                 done.append(number)
             elif is_overdue:
@@ -116,20 +118,24 @@ class LiveAligner:
         numbers = sorted(n for n, slot in self._open.items() if n <= newest and self._is_credible(slot, now))
         return [(self._close(number), now) for number in numbers]
 
+    def _wait_ends(self, number: int, slot: _Slot) -> float:
+        behind = [source.hurried_at for source in self._awaited(number, slot) if source.slot < number]
+        return min(max([slot.opened_at, *behind]), slot.opened_at + CLOCKS_AGREE_S) + self._wait_s
+
     def _close(self, number: int) -> Sample:
         slot = self._open.pop(number)
         for source in self._awaited(number, slot):
             source.misses += 1
-        self._gone[number] = (slot.opened_at, slot.filled_by)
+        self._gone[number] = (slot.opened_at, set(slot.parts))
         if len(self._gone) > _MOST_SLOTS:
             del self._gone[next(iter(self._gone))]
-        return slot.sample
+        return merged(list(slot.parts.values()))
 
     def _awaited(self, number: int, slot: _Slot) -> list[_Source]:
         return [
             source
             for index, source in enumerate(self._sources)
-            if index not in slot.filled_by
+            if index not in slot.parts
             and source.misses < MISSES_BEFORE_GIVING_UP
             and self._reports_in(source, number)
         ]
@@ -146,7 +152,7 @@ class LiveAligner:
     def _is_credible(self, slot: _Slot, now: float) -> bool:
         """A stamp that leapt must be shared by every source whose clock is believed."""
         believed = (k for k in self._alive(now) if not self._is_outvoted(self._sources[k], now))
-        return slot.follows_on or slot.filled_by.issuperset(believed)
+        return slot.follows_on or all(k in slot.parts for k in believed)
 
     def _is_outvoted(self, source: _Source, now: float) -> bool:
         """Between clocks that disagree: the most sources win, then the steadiest, then the host's clock."""
@@ -184,5 +190,5 @@ class LosslessAligner:
         while any(self.queues) and all(queue or over for queue, over in zip(self.queues, ended, strict=True)):
             heads = [(frame_number(queue[0].time, self._rate), queue) for queue in self.queues if queue]
             earliest = min(number for number, _ in heads)
-            ready.append((reduce(merged, [queue.popleft() for n, queue in heads if n == earliest]), now))
+            ready.append((merged([queue.popleft() for n, queue in heads if n == earliest]), now))
         return ready

@@ -138,10 +138,10 @@ class AreaFeed:
             return known
         system, area, url = self._system, self._area, str(self._clients[index].url)
         wiring = self._wirings[index] = Wiring(system, area, configuration, url)
-        self._screens[index] = Plausibility(system, area)
+        self._screens[index] = Plausibility(system, area, wiring.rows)
         wirings = list(self._wirings.values())
         self._was_ever_wired |= bool(wiring.tied)
-        problems = unmended_faults(wirings)
+        problems = unmended_faults(wirings) if any(each.faults for each in wirings) else []
         if len(wirings) == len(self._clients):
             problems += absent_stations(system, area, wirings)
             if problems and (self._lossless or not self._was_ever_wired):

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmu_stream.sample import Sample
+from topology.grid import Ints
 from topology.system import Area, System
 from user_files.errors import InputError
 
@@ -24,10 +25,11 @@ _LIKELY_CAUSES = (
 
 
 class Plausibility:
-    def __init__(self, system: System, area: Area) -> None:
+    def __init__(self, system: System, area: Area, rows: Ints) -> None:
+        """`rows` are the channels that the source has."""
         self._system, self._area = system, area
         self._pmu_of = np.repeat(np.arange(len(area.pmus)), [len(pmu.channels) for pmu in area.pmus] or 0)
-        self._unproven = np.flatnonzero([channel.is_voltage for channel in area.channels])
+        self._unproven = rows[np.array([area.channels[row].is_voltage for row in rows.tolist()], bool)]
         self._strikes = np.zeros(len(area.channels), int)
         self._to_report: list[tuple[int, float]] = []
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -36,6 +37,27 @@ class _Breaker:
     block: int
     bits: list[int]  # counted through all the frame's digital words
     closed_when: int
+
+
+class _Needs:
+    """What an area looks for in each of its streams."""
+
+    def __init__(self, area: Area) -> None:
+        self.bases = channel_bases(area.grid, area.channels)
+        self.assumed_bases = assumed_bases(area.grid, area.channels)
+        self.first_rows = list(accumulate((len(pmu.channels) for pmu in area.pmus), initial=0))
+        self.stations = [stations_needed(pmu) for pmu in area.pmus]
+        self.pmu_rows: dict[str | int, list[int]] = {}  # by the key of each block that they draw on
+        for row, (pmu, stations) in enumerate(zip(area.pmus, self.stations, strict=True)):
+            for station in {station_of(pmu), *stations}:
+                self.pmu_rows.setdefault(_key(pmu, station), []).append(row)
+
+
+_needs = lru_cache(maxsize=1)(_Needs)
+
+
+def _key(pmu: Pmu, station: Station) -> str | int:
+    return name_key(station.name) if station.name else pmu.idcode
 
 
 class _Contacts:
@@ -74,8 +96,8 @@ class Wiring:
             keys: set[str | int] = {name_key(name), name_key(block.station), block.idcode}
             for key in keys:
                 self._by_key.setdefault(key, []).append(index)
-        self._bases = channel_bases(area.grid, area.channels)
-        self._assumed_bases = assumed_bases(area.grid, area.channels)
+        needs = _needs(area)
+        self._bases, self._assumed_bases = needs.bases, needs.assumed_bases
 
         analogs = [(block.station, analog.name) for block in blocks for analog in block.analogs]
         recorded = {
@@ -91,13 +113,12 @@ class Wiring:
         self._weights = np.zeros((len(area.channels), 3), complex)
         self._channel_block = np.full(len(area.channels), -1)
         self._pmu_block = np.full(len(area.pmus), -1)
-        first_rows = accumulate((len(pmu.channels) for pmu in area.pmus), initial=0)
-        for row, (pmu, first_row) in enumerate(zip(area.pmus, first_rows, strict=False)):
-            self._wire_pmu(pmu, row, first_row)
-        self._rows = np.flatnonzero(self._channel_block >= 0)
+        for row in sorted({row for key in self._by_key for row in needs.pmu_rows.get(key, ())}):
+            self._wire_pmu(area.pmus[row], row, needs.first_rows[row])
+        self.rows = np.flatnonzero(self._channel_block >= 0)
         term_count = 3 if self._weights[:, 1].any() else 1
-        self._terms, self._weights = (a[self._rows, :term_count] for a in (self._terms, self._weights))
-        self._row_block = self._channel_block[self._rows]
+        self._terms, self._weights = (a[self.rows, :term_count] for a in (self._terms, self._weights))
+        self._row_block = self._channel_block[self.rows]
         self._contacts = _Contacts(self._breakers)
         self.used_blocks = np.isin(np.arange(len(blocks)), np.r_[self._row_block, self._contacts.blocks])
 
@@ -106,8 +127,8 @@ class Wiring:
         # Block -1, that of all that is not in this stream, is the last entry.
         is_unusable = np.append(invalid | mistimed, True)
         phasors = np.full(len(self._channel_block), np.nan, complex)
-        phasors[self._rows] = (readings.phasors[self._terms] * self._weights).sum(axis=1)
-        phasors[self._rows[is_unusable[self._row_block]]] = np.nan
+        phasors[self.rows] = (readings.phasors[self._terms] * self._weights).sum(axis=1)
+        phasors[self.rows[is_unusable[self._row_block]]] = np.nan
         hertz = np.append(readings.hertz, np.nan)[self._pmu_block]
         hertz[is_unusable[self._pmu_block]] = np.nan
         return Sample(time, phasors, hertz, self._closed(readings, invalid))
@@ -166,7 +187,7 @@ class Wiring:
 
     def _block_for(self, pmu: Pmu, station: Station) -> int:
         """-1 if it is not in this stream. A repeated name is that of its first block, as `probe` lists it."""
-        candidates = self._by_key.get(name_key(station.name) if station.name else pmu.idcode, [])
+        candidates = self._by_key.get(_key(pmu, station), [])
         found = [k for k in candidates if station.idcode in (None, self.configuration.blocks[k].idcode)]
         if not found:
             return -1
@@ -210,13 +231,13 @@ def absent_stations(system: System, area: Area, wirings: Sequence[Wiring]) -> It
         for name, block in zip(wiring.configuration.station_names, wiring.configuration.blocks, strict=True)
     ]
     cure = f"On offer: {listing(offered, _NAMES_SHOWN) or 'nothing'}. Set the PMU's `idcode` or `station`."
-    for pmu in area.pmus:
-        for station in stations_needed(pmu):
+    for pmu, stations in zip(area.pmus, _needs(area).stations, strict=True):
+        for station in stations:
             if station not in found:
                 yield InputError(f"{system.path}, PMU at bus {pmu.bus}", f"no source has {station}", cure)
 
 
 def repeated_signals(wirings: Sequence[Wiring]) -> list[str]:
     """Those that several sources have: redundant PDCs, or different devices left at one factory name."""
-    sources = Counter(name for wiring in wirings for name in sorted(wiring.tied))
-    return [name for name, count in sources.items() if count > 1]
+    sources = Counter(name for wiring in wirings for name in wiring.tied)
+    return sorted(name for name, count in sources.items() if count > 1)

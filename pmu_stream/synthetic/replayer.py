@@ -179,6 +179,8 @@ def _outlets(system: System, addresses: Mapping[str, str | Sequence[str]]) -> li
         stations: dict[str | int, list[int]] = {}
         for row, pmu in zip(area.pmu_rows.tolist(), area.pmus, strict=True):
             stations.setdefault(name_key(pmu.spec.station or "") or pmu.idcode, []).append(row)
+        mapped = {end for pmu in area.pmus for end in pmu.spec.breakers}
+        unmapped = [end for end in area.grid.branch_end if end not in mapped]
         for turn, url in enumerate(urls):
             address = replace(url, idcode=None)
             key: tuple[StreamUrl, int | None]
@@ -188,6 +190,9 @@ def _outlets(system: System, addresses: Mapping[str, str | Sequence[str]]) -> li
                 key = url if url.spontaneous else address, None
             outlet = outlets.setdefault(key, _Outlet(*key))
             outlet.areas.append(name)
-            outlet.branch_ends.update(list(area.grid.branch_end)[turn :: len(urls)])
-            outlet.pmu_rows += [row for rows in list(stations.values())[turn :: len(urls)] for row in rows]
+            share = [row for rows in list(stations.values())[turn :: len(urls)] for row in rows]
+            outlet.pmu_rows += share
+            outlet.branch_ends.update(
+                unmapped[turn :: len(urls)], *(system.pmus[k].spec.breakers for k in share)
+            )
     return list(outlets.values())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import accumulate, repeat
 
 import numpy as np
@@ -118,8 +119,9 @@ class VirtualDevice:
         has_data[len(self._pmu_rows) :] = True
         has_data[self._block_of_phasor[np.isfinite(phasors)]] = True
         if sample.breakers and self._near_ends:
-            near, far = _states(sample, self._near_ends), _states(sample, self._far_ends)
-            states = np.where(np.isnan(near), far, near)
+            states = _states(sample, self._near_ends)
+            if np.isnan(states).any():
+                states = np.where(np.isnan(states), _states(sample, self._far_ends), states)
             is_reported = ~np.isnan(states)
             self._closed[is_reported] = states[is_reported] == 1
             has_data[self._bit_blocks[is_reported]] = True
@@ -140,6 +142,11 @@ def _states(sample: Sample, ends: Sequence[str]) -> Floats:
     return np.fromiter(map(sample.breakers.get, ends, repeat(np.nan)), float, len(ends))
 
 
+@lru_cache(maxsize=1)  # for all of a system's streams
+def _bases(system: System) -> tuple[Floats, list[bool]]:
+    return outgoing_bases(system.grid, system.channels)
+
+
 def _stations(system: System, pmu_rows: Sequence[int]) -> list[_Draft]:
     stations: dict[tuple[str, int | None], _Draft] = {}
     by_name: dict[str, _Draft] = {}
@@ -157,7 +164,7 @@ def _stations(system: System, pmu_rows: Sequence[int]) -> list[_Draft]:
 
     grid = system.grid
     first_rows = list(accumulate((len(pmu.channels) for pmu in system.pmus), initial=0))
-    bases, is_assumed = outgoing_bases(grid, system.channels)
+    bases, is_assumed = _bases(system)
     # A station whose idcode is given comes first, for those who know it only by name to join.
     for row in sorted(pmu_rows, key=lambda row: station_of(system.pmus[row]).idcode is None):
         draft_of(station_of(system.pmus[row]), row)

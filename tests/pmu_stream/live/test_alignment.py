@@ -83,3 +83,12 @@ def test_a_jump_that_all_sources_make_is_passed_on(leap):
 def test_a_slower_source_is_waited_for_only_when_it_is_due():
     out, _ = align(source(0, range(30)), source(1, range(0, 30, 3), 0.004, rate=10))
     assert out == [(f, [0], 0) if f % 3 else (f, [0, 1], 0.004) for f in range(30)]
+
+
+def test_backlogs_that_come_in_at_different_speeds_are_still_joined():
+    def catching_up(index, step_s):
+        return [(max(frame / RATE, 1 + frame * step_s), index, frame, RATE) for frame in range(60)]
+
+    out, counters = align(catching_up(0, 0.001), catching_up(1, 0.004))
+    assert [(frame, parts) for frame, parts, _ in out] == [(frame, [0, 1]) for frame in range(60)]
+    assert not counters
