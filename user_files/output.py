@@ -77,6 +77,14 @@ def keep_copy(path: Path) -> Path:
         raise InputError(path, cause, "Choose another name or folder.") from None
 
 
+def write_keeping_copy(path: Path, text: str) -> Path | None:
+    """Write a file that users edit. If that replaces other content, the copy of it that is kept."""
+    with open_output(path) as file:
+        file.write(text)
+        replaces = path != STANDARD_STREAM and path.is_file()
+        return keep_copy(path) if replaces and path.read_bytes() not in (b"", text.encode()) else None
+
+
 def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path | None] = ()) -> None:
     """Stop before an output lands on an input or on another output."""
     taken = {os.path.realpath(path) for path in inputs if path and path != STANDARD_STREAM}

@@ -59,8 +59,8 @@ def command(
     """Write a synthetic PMU recording for a system."""
     from gridhorizon.commands.progress import progress_bar
     from gridhorizon.jobs.simulating import ScanWriter, write_errors, write_system
-    from gridhorizon.results.voltage_tables import TruthWriter
-    from pmu_stream.recordings.writer import RecordingWriter
+    from gridhorizon.results.voltage_tables import truth_output
+    from pmu_stream.recordings.writer import recording_output
     from pmu_stream.simulation import FieldSimulator, Simulator, simulate, simulate_field
     from pmu_stream.synthetic.field import thinning
     from pmu_stream.synthetic.field.faults import parse_fault
@@ -96,8 +96,8 @@ def command(
         def opened(path: Path) -> TextIO:
             return stack.enter_context(open_output(path))
 
-        recording = RecordingWriter(opened(output), loaded.pmus)
-        truths = TruthWriter(opened(truth), loaded.buses) if truth else None
+        record = stack.enter_context(recording_output(output, loaded.pmus))
+        write_truth = stack.enter_context(truth_output(truth, loaded.buses)) if truth else None
         scanner = scans = None
         if thinned:
             write_system(opened(thinned), loaded, thinned)
@@ -108,9 +108,9 @@ def command(
         advance = stack.enter_context(progress_bar("Simulating", frames))
         for done in range(1, frames + 1):
             sample, voltage = next(simulator)
-            recording.write(sample)
-            if truths:
-                truths.write(sample.time, voltage)
+            record(sample)
+            if write_truth:
+                write_truth(sample.time, voltage)
             if scanner and scans:
                 scans.write(scanner.arrived(sample.time))
             advance(done)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby, islice
 from pathlib import Path
@@ -11,6 +12,8 @@ import numpy as np
 
 from topology.grid import Complexes, Floats, Ints
 from user_files.errors import InputError
+from user_files.output import open_output
+from user_files.parquet import is_parquet_name, parquet_output
 from user_files.tables import Row, Table, open_table, quoted
 from user_files.time_column import TimeColumn
 
@@ -45,6 +48,19 @@ class TruthWriter:
     def write(self, time: float, voltage: Complexes) -> None:
         polar = np.column_stack([np.abs(voltage), np.angle(voltage, deg=True)])
         self._file.write((self._rows % tuple(polar.ravel().tolist())).replace("@", f"{time:.6f}"))
+
+
+@contextmanager
+def truth_output(path: Path, buses: Ints) -> Iterator[Callable[[float, Complexes], None]]:
+    """Gives the function that writes a frame: as Parquet if the name says so, and otherwise as CSV."""
+    if not is_parquet_name(path):
+        with open_output(path) as file:
+            yield TruthWriter(file, buses).write
+        return
+    with parquet_output(path, TRUTH_COLUMNS, integers=["bus"]) as append:
+        yield lambda time, voltage: append(
+            np.column_stack([np.full(len(buses), time), buses, np.abs(voltage), np.angle(voltage, deg=True)])
+        )
 
 
 def read_voltages(path: Path, *, warn: Callable[[str], None] = warnings.warn) -> Iterator[VoltageFrame]:

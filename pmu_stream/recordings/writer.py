@@ -1,39 +1,71 @@
 """Samples to a recording: per unit and degrees, one row a frame."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
 from pmu_stream.sample import Sample
+from topology.grid import Floats
 from topology.system import Pmu
 from user_files.number_text import six_decimals
+from user_files.output import open_output
+from user_files.parquet import is_parquet_name, parquet_output
 
 _BREAKER_CELLS = {True: ",1", False: ",0", None: ","}
+
+
+def _breakers(pmus: Sequence[Pmu]) -> list[str]:
+    return [end for pmu in pmus for end in pmu.spec.breakers]
+
+
+def _header(pmus: Sequence[Pmu]) -> list[str]:
+    return [
+        "time",
+        *(f"{channel.name}.{part}" for pmu in pmus for channel in pmu.channels for part in ("mag", "ang")),
+        *(f"F{pmu.bus}" for pmu in pmus),
+        *(f"B{end}" for end in _breakers(pmus)),
+    ]
+
+
+def _measured(sample: Sample) -> Floats:
+    split = 2 * len(sample.phasors)
+    values = np.empty(split + len(sample.hertz))
+    values[0:split:2] = np.abs(sample.phasors)
+    values[1:split:2] = np.angle(sample.phasors, deg=True)
+    values[split:] = sample.hertz
+    return values
 
 
 class RecordingWriter:
     """Writes samples that hold just these PMUs' channels. `header=False` continues an existing file."""
 
     def __init__(self, file: TextIO, pmus: Sequence[Pmu], header: bool = True) -> None:
-        self._file = file
-        channels = [channel.name for pmu in pmus for channel in pmu.channels]
-        self._breakers = [end for pmu in pmus for end in pmu.spec.breakers]
-        columns = [
-            "time",
-            *(f"{name}.{part}" for name in channels for part in ("mag", "ang")),
-            *(f"F{pmu.bus}" for pmu in pmus),
-        ]
-        self._values = np.empty(len(columns) - 1)
-        self._first_hertz = 2 * len(channels)
+        self._file, self._breakers = file, _breakers(pmus)
         if header:
-            file.write(",".join([*columns, *(f"B{end}" for end in self._breakers)]) + "\n")
+            file.write(",".join(_header(pmus)) + "\n")
 
     def write(self, sample: Sample) -> None:
-        values, split = self._values, self._first_hertz
-        values[0:split:2] = np.abs(sample.phasors)
-        values[1:split:2] = np.angle(sample.phasors, deg=True)
-        values[split:] = sample.hertz
+        values = _measured(sample)
         measured = f",{six_decimals(values)}" if len(values) else ""
         states = "".join(_BREAKER_CELLS[sample.breakers.get(end)] for end in self._breakers)
         self._file.write(f"{sample.time:.6f}{measured}{states}\n")
+
+
+@contextmanager
+def recording_output(path: Path, pmus: Sequence[Pmu]) -> Iterator[Callable[[Sample], None]]:
+    """Gives the function that writes a sample: as Parquet if the name says so, and otherwise as CSV."""
+    if not is_parquet_name(path):
+        with open_output(path) as file:
+            yield RecordingWriter(file, pmus).write
+        return
+    breakers = _breakers(pmus)
+    with parquet_output(path, _header(pmus)) as append:
+
+        def write(sample: Sample) -> None:
+            states = [sample.breakers.get(end, np.nan) for end in breakers]
+            append(np.concatenate([[sample.time], _measured(sample), states])[None])
+
+        yield write

@@ -89,7 +89,7 @@ class Tags:
         if not self._by_folded:  # left until now, since the product's own files seldom need it
             self._by_folded = {_folded(name): [tag] for name, tag in self.by_name.items()}
         for rank, name in enumerate(spellings, len(spellings)):
-            if len(alike := self._by_folded.get(_folded(name), ())) == 1:
+            if len(alike := self._by_folded.get(_folded(name), [])) == 1:
                 return rank, alike[0]
         return None
 
@@ -183,7 +183,8 @@ class _EntryReader:
         return list(entries.values())
 
     def _cell(self, row: Row, name: str) -> str:
-        return from_text(row.cells[self._columns[name]].strip()) if name in self._columns else ""
+        cell = from_text(row.cells[self._columns[name]].strip()) if name in self._columns else ""
+        return cell[1:] if cell.startswith("'#") else cell
 
     def _choice(self, row: Row, name: str, choices: Iterable[str], of: str) -> str:
         word = self._cell(row, name)
