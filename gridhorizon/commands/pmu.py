@@ -13,14 +13,21 @@ command = typer.Typer(help="Look at a C37.118 device, or at a saved stream.", no
 @command.command()
 def decode(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="The bytes that a device sent; - is standard input.")
+        Path,
+        typer.Argument(
+            metavar="FILE",
+            help="A pcap or pcapng file, or the bytes that a device sent; - is standard input.",
+        ),
     ],
     output: OutputOption,
     idcode: Annotated[
         int | None, typer.Option(min=0, max=65535, help="Which stream, if the file holds several.")
     ] = None,
+    sender: Annotated[
+        str | None, typer.Option(metavar="HOST[:PORT]", help="Which device, if a capture holds several.")
+    ] = None,
 ) -> None:
-    """Write a raw C37.118 byte stream as a table, in volts, amperes and degrees."""
+    """Write a saved C37.118 stream as a table, in volts, amperes and degrees."""
     from gridhorizon.commands.progress import progress_bar
     from pmu_stream.c37118.capture import open_capture
     from user_files.output import open_output, refuse_overwriting
@@ -28,7 +35,7 @@ def decode(
     refuse_overwriting([output], [file])
     with (
         progress_bar("Decoding", 1) as advance,
-        open_capture(file, idcode, advance) as capture,
+        open_capture(file, idcode, advance, sender) as capture,
         open_output(output) as table,
     ):
         capture.write_csv(table)

@@ -5,12 +5,9 @@ the columns of all its configurations, once for the rows. Neither pass holds mor
 """
 
 import csv
-import gzip
-import io
 import shutil
 import sys
 import tempfile
-import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,7 +20,8 @@ import numpy as np
 from pmu_stream.c37118.configuration import Configuration, distinct_names
 from pmu_stream.c37118.decoder import CONFIGURATION_KINDS, Data, StreamDecoder
 from pmu_stream.c37118.frames import Frame, FrameKind
-from pmu_stream.c37118.splitter import FrameSplitter
+from pmu_stream.c37118.monologue import Monologue
+from pmu_stream.c37118.saved_stream import SavedStream
 from pmu_stream.c37118.status import is_invalid, is_mistimed
 from topology.grid import Floats, Ints
 from user_files.errors import InputError, listing
@@ -32,9 +30,6 @@ from user_files.text_files import open_binary
 
 MOST_CONFIGURATIONS = 100
 MOST_COLUMNS = 100_000
-_CHUNK_BYTES = 1 << 16
-_PACKET_CAPTURES = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\x0a\x0d\x0d\x0a")
-_GZIP = b"\x1f\x8b\x08"
 
 
 class _Kind(IntEnum):
@@ -55,11 +50,16 @@ class Capture:
     """`columns` are those after `time`. `notes` say what in the file did not become a plain row."""
 
     def __init__(
-        self, path: Path, file: IO[bytes], idcode: int | None, advance: Callable[[float], None]
+        self,
+        path: Path,
+        file: IO[bytes],
+        idcode: int | None,
+        advance: Callable[[float], None],
+        sender: str | None = None,
     ) -> None:
         """`advance` is told how much of the work is done, from 0 to 1."""
-        self._path, self._file, self._idcode, self._advance = path, file, idcode, advance
-        self._size = max(1, file.seek(0, io.SEEK_END))
+        self._path, self._idcode, self._advance = path, idcode, advance
+        self._stream = SavedStream(path, file, idcode, sender)
         self._opening: list[Frame] = []  # the configuration for data that precedes the first one
         self.notes: list[str] = []
         configurations = self._survey()
@@ -86,25 +86,33 @@ class Capture:
     def rows(self) -> Iterator[tuple[float, Floats]]:
         """Each data frame's time and values, as sent. NaN is a value that is absent."""
         counters: Counter[str] = Counter()
-        decoder, splitter = StreamDecoder(self._idcode, counters), FrameSplitter()
+        decoder = StreamDecoder(self._idcode, counters)
+        monologue = Monologue(decoder)
         for frame in self._opening:
-            decoder.take(frame)
+            monologue.take(frame, 0)
         current, places = None, None
-        for frame in self._frames(splitter, done_before=0.5):
-            if isinstance(data := decoder.take(frame), Data):
+        for frame in self._frames(done_before=0.5):
+            if data := monologue.take(frame, 0):
                 if data.configuration is not current:
                     current, places = data.configuration, self._places.get(data.configuration)
                 if places is None:
                     continue  # written to the file since the first pass
                 status = data.readings.status
                 counters["flagged"] += bool((is_invalid(status) | is_mistimed(status, frame)).any())
+                counters["in_doubt"] += bool(monologue.in_doubt.any())
+                counters["leap_second"] += data.is_leap_second
                 row = np.full(len(self.columns), np.nan)
                 row[places] = _values(data)
                 yield data.time, row
+        self.notes += self._stream.notes
         for count, note in (
-            (splitter.skipped_bytes, "bytes belong to no frame with a right checksum"),
             (counters["unreadable_frames"], f"frames could not be read ({decoder.last_fault})"),
             (counters["flagged"], "rows have a PMU flagged as invalid or mistimed: see the stat columns"),
+            (
+                counters["in_doubt"],
+                "rows may be misread: a change is flagged, and no configuration has followed",
+            ),
+            (counters["leap_second"], "rows are of a leap second, and repeat the times of the second before"),
         ):
             if count:
                 self.notes.append(f"{count:,} {note}.")
@@ -115,7 +123,7 @@ class Capture:
         idcodes: dict[int, None] = {}
         early: Counter[int] = Counter()
         current = None
-        for frame in self._frames(FrameSplitter(), done_before=0):
+        for frame in self._frames(done_before=0):
             idcodes[frame.idcode] = None
             if decoder.configuration is None and frame.kind is FrameKind.DATA:
                 early[frame.idcode] += 1
@@ -137,39 +145,32 @@ class Capture:
             self.notes.append(f"{count:,} data frames precede the first configuration, and are read by it.")
         if len(configurations) > 1:
             self.notes.append("The configuration changes. Cells are empty while their signal is not sent.")
-        return configurations or [decoder.configuration]
+        configurations = configurations or [decoder.configuration]
+        blocks = (block for configuration in configurations for block in configuration.blocks)
+        if unscaled := dict.fromkeys(p.name for block in blocks for p in block.phasors if p.scale == 0):
+            self.notes.append(f"Empty, since the device gives them a scale factor of 0: {listing(unscaled)}.")
+        return configurations
 
     def _nothing_to_read(self, idcodes: list[int], fault: str) -> InputError:
         if not idcodes:
-            return InputError(self._path, "there is no C37.118 frame in it", "Give the bytes a device sent.")
+            cure = " ".join(
+                [*self._stream.faults, "Give the bytes that a device sent, or a capture of them."]
+            )
+            return InputError(self._path, "there is no C37.118 frame in it to read", cure)
         if self._idcode not in (None, *idcodes):
             cure = f"Choose --idcode from {listing(idcodes)}."
             return InputError(self._path, f"there is no stream {self._idcode} in it", cure)
         cure = "Capture from before the connection opens, so that the file holds a CFG-2 or CFG-3."
         return InputError(self._path, fault or "there is no configuration frame in it", cure)
 
-    def _frames(self, splitter: FrameSplitter, done_before: float) -> Iterator[Frame]:
-        self._file.seek(0)
-        is_packed = self._file.read(len(_GZIP)) == _GZIP
-        self._file.seek(0)
-        content = gzip.GzipFile(fileobj=self._file, mode="rb") if is_packed else self._file
-        try:
-            chunk = content.read(_CHUNK_BYTES)
-            if chunk.startswith(_PACKET_CAPTURES):
-                cure = "In Wireshark, follow the TCP or UDP stream and save it as raw data."
-                raise InputError(self._path, "this is a packet capture, not the stream's own bytes", cure)
-            while chunk:
-                yield from splitter.feed(chunk)
-                self._advance(done_before + self._file.tell() / self._size / 2)
-                chunk = content.read(_CHUNK_BYTES)
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            cure = "Copy or compress the file again."
-            raise InputError(self._path, "the gzip data is damaged or cut short", cure) from None
-        yield from splitter.feed(b"", last=True)
+    def _frames(self, done_before: float) -> Iterator[Frame]:
+        return self._stream.frames(lambda share: self._advance(done_before + share / 2))
 
 
 @contextmanager
-def open_capture(path: Path, idcode: int | None, advance: Callable[[float], None]) -> Iterator[Capture]:
+def open_capture(
+    path: Path, idcode: int | None, advance: Callable[[float], None], sender: str | None = None
+) -> Iterator[Capture]:
     """A file, plain or gzip, or standard input for `-`."""
     with ExitStack() as stack:
         file: IO[bytes] = sys.stdin.buffer if str(path) == "-" else stack.enter_context(open_binary(path))
@@ -177,7 +178,7 @@ def open_capture(path: Path, idcode: int | None, advance: Callable[[float], None
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(file, copy)
             file = copy
-        yield Capture(path, file, idcode, advance)
+        yield Capture(path, file, idcode, advance, sender)
 
 
 def _columns(configuration: Configuration) -> list[_Column]:

@@ -97,14 +97,15 @@ def test_decode_chooses_among_streams(tmp_path):
         (b"", "no C37.118 frame"),
         (b"\xaa\x01\x7f\xff" * 50_000, "no C37.118 frame"),
         (hand.data(0, hand.block([1])), "no configuration"),
-        (b"\xd4\xc3\xb2\xa1" + hand.cfg2(ONE), "packet capture"),
+        (b"\xd4\xc3\xb2\xa1" + hand.cfg2(ONE), "damaged or breaks off"),
+        (hand.frame(0xB, b"", version=3), "2024 edition"),
         (gzip.compress(hand.cfg2(ONE))[:-9], "cut short"),
         (
             b"".join(hand.cfg2(ONE, rate) + hand.data(0, hand.block([1])) for rate in range(102)),
             "more than 100",
         ),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_decode_refuses(tmp_path, content, message):
     (tmp_path / "in.bin").write_bytes(content)
