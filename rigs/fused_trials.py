@@ -228,6 +228,10 @@ def trial(system, scenario="steady", frames=240, seed=0, heavy=False):
     return made.record()
 
 
+def row_of(trial, name):
+    return [channel.name for channel in trial.system.channels].index(name)
+
+
 def wls(trial):
     """Each frame alone, from every PMU, told which channels are faulty. An unmeasured bus keeps its value."""
     sigma = trial.system.sigma(trial.system.channels)

@@ -11,20 +11,17 @@ from grid_math.compiled.arrays cimport (
 
 def _compare(prediction, last_errors):
     cdef Arrays arrays = Arrays()
-    cdef Size rows = len(prediction.redundancy), parts = 2 * rows, size = len(prediction.variance), c, p
+    cdef Size parts = len(last_errors), rows = parts // 2, size = len(prediction.variance), c, p
     cdef const double* innovation = arrays.read(prediction.innovation, parts)
     cdef const double* response = arrays.read(prediction.response, size * parts)
     cdef const double* variance = arrays.read(prediction.variance, size)
     cdef const double* last = arrays.read(last_errors, parts)
-    cdef double* step = arrays.scratch(size)
-    cdef double* fitted = arrays.scratch(parts)
     totals, squares = new_floats(parts), new_floats(parts)
-    evidence = new_floats(rows), new_floats(rows), new_floats(rows)
+    evidence = new_floats(rows), new_floats(rows)
     cdef double* total = arrays.write(totals, parts)
     cdef double* square = arrays.write(squares, parts)
     cdef double* phasor_square = arrays.write(evidence[0], rows)
     cdef double* repeated = arrays.write(evidence[1], rows)
-    cdef double* residual_square = arrays.write(evidence[2], rows)
 
     vector_matrix(arrays.read(prediction.turning, size), response, size, parts, total)
     for p in range(parts):
@@ -32,16 +29,13 @@ def _compare(prediction, last_errors):
     for c in range(size):
         for p in range(parts):
             total[p] += variance[c] * response[c * parts + p] * response[c * parts + p]
-    matrix_vector(response, size, parts, innovation, step)
-    vector_matrix(step, response, size, parts, fitted)
     for p in range(parts):
         square[p] = innovation[p] * innovation[p] / total[p]
         phasor_square[p // 2] += square[p]
         repeated[p // 2] += min(innovation[p] * last[p], last[p] * last[p])
-        residual_square[p // 2] += (innovation[p] - fitted[p]) * (innovation[p] - fitted[p])
     for p in range(rows):
         repeated[p] = max(repeated[p], 0)
-    return totals, squares, evidence
+    return totals, squares, evidence[0], evidence[1]
 
 
 def _factorise(prediction, variances):

@@ -31,28 +31,23 @@ class BadData:
         self.retests = np.zeros(rows.count, np.int64)
         self.frames = 0
         self.last_jump = np.full(rows.count, -TUNING.jump_frames)
-        self.taken_on_trust = np.full(
-            rows.count, -TUNING.streak_frames
-        )  # the last frame in which that happened
+        self.taken_on_trust = np.full(rows.count, -TUNING.streak_frames)  # the last such frame
         self.mean_residual = np.zeros(rows.count, complex)
         self.last_errors = np.zeros(rows.count, complex)
         self.declared = np.zeros(rows.count, complex)  # the last readings, in declared deviations
         self.sizes = np.zeros(rows.count)
-        self.earlier_sizes = np.zeros(rows.count)
 
     def inspect(self, declared: Complexes, sizes: Floats, possible: Bools, closed: Bools) -> None:
         """Before the filter sees a frame: exclude the readings that collapse to zero."""
         rows = self._rows
         for row in (self.sizes - sizes > TUNING.collapse_sigmas).nonzero()[0].tolist():
-            was = self.sizes[row]
-            sudden = was > TUNING.collapse_factor * abs(was - self.earlier_sizes[row])
             # The flow into a spur stops whenever its load or generator trips. That of a loop does not.
-            if sudden and possible[row] and sizes[row] < TUNING.zero_sigmas:
+            if possible[row] and sizes[row] < TUNING.zero_sigmas:
                 self.collapsed[row] = rows.branch[row] < 0 or rows.is_meshed(rows.branch[row], closed)
                 self.excluded[row] |= self.collapsed[row]
         if np.count_nonzero(self.frozen):
             self.frozen &= declared == self.declared
-        self.declared, self.sizes, self.earlier_sizes = declared, sizes, self.sizes
+        self.declared, self.sizes = declared, sizes
 
     def tolerance(self, scale: float) -> Floats:
         """(rows,) the deviation of a healthy channel's lasting error, in measured deviations.
@@ -90,14 +85,9 @@ class BadData:
                 rejected.append(BadDatum(row, "downweighted", abs(error), part))
         return rejected
 
-    def fallible(self, scale: float) -> Bools:
-        """The rows to doubt first in a conflict: zeros, unusual voltages, and those lately rejected twice."""
-        rows = self._rows
-        volts = self.sizes * rows.sigma * scale
-        low, high = TUNING.usual_voltage_pu
-        unusual = (volts < low) | (volts > high)
-        jumped = self.frames - self.last_jump < TUNING.jump_frames
-        return np.where(rows.is_voltage, unusual, self.sizes < TUNING.zero_sigmas) | jumped
+    def fallible(self) -> Bools:
+        """The rows to doubt first in a conflict: those that read zero, and those lately rejected twice."""
+        return (self.sizes < TUNING.zero_sigmas) | (self.frames - self.last_jump < TUNING.jump_frames)
 
     def exclude_found(self, findings: Findings) -> None:
         self.frozen |= findings.frozen

@@ -243,7 +243,7 @@ class Fused:
         pending, coordinates, bad_data = self._pending, self._state.coordinates, self._bad_data
         weighed = list(zip(others, fusion.weights, strict=True))
         opposed, agreeing = [o for o, w in weighed if w < 1], [o for o, w in weighed if w == 1]
-        fallible = bad_data.fallible(pending.scale) & pending.possible
+        fallible = bad_data.fallible() & pending.possible
         conflict = find_conflict(own, opposed, agreeing, coordinates, fallible)
         contradicted = min(fusion.weights) == 0
         if conflict is None or not len(conflict.blamed):

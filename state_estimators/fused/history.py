@@ -79,8 +79,7 @@ class History:
 
         mean = _clipped_mean(studentised, np.maximum(tolerance[checked], scale))
         bias = np.abs(mean)
-        # Among rows that are about as biased, an assumption gives way before a measurement does.
-        worst = np.argmax(bias * np.where(rows.is_channel[checked], 1, TUNING.assumption_factor))
+        worst = bias.argmax()
         biased = (int(checked[worst]), complex(mean[worst])) if bias[worst] > TUNING.bias_sigmas else None
         # Noise alone leaves a mean square of 1/frames in each part, and seldom three times that.
         bias = np.abs(_clipped_mean(studentised, scale))

@@ -56,7 +56,6 @@ KEYS = {
     "watch.last_offsets": ("bad_data", "last_errors"),
     "watch.declared": ("bad_data", "declared"),
     "watch.sizes": ("bad_data", "sizes"),
-    "watch.earlier_sizes": ("bad_data", "earlier_sizes"),
     "grading.variance": ("grading", "variance"),
 }
 

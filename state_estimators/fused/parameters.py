@@ -77,7 +77,6 @@ class Parameters:
     largest_variance: float = 1e11  # beside 1, double precision holds no more
     unscreened_variance: float = 3.0  # what outliers add to a first reading, which no prediction checks
     common_outlier_sigmas: float = 15.0  # outliers are seldom larger, so such a reading may be right
-    repeated_jump_belief: float = 0.7  # that a modest jump, seen twice and not refuted, is the grid's
 
     # Telling a disturbance from outliers.
     ordinary_square: float = 6.0  # of a phasor's normalised innovation: one in twenty is beyond this
@@ -89,8 +88,6 @@ class Parameters:
     outlier_square: float = 50.0  # up to this they are common; beyond, their chance falls with the square
     noise_margin: float = 1.5  # on the variance of plain noise, since a false alarm throws the averages away
     repeat_weight: float = 30.0  # how much rarer an outlier is that repeats the last frame's
-    confirmed_weight: float = 100.0  # and one that other readings confirm
-    refuting_weight: float = 8.0  # of a static residual, against that confirmation
     suspected_evidence: float = 7.0  # −log of a coincidence's chance: once in 1,000 frames
     sure_evidence: float = 10.0  # once in 20,000
     coincidence_share: float = 0.3  # of each innovation at an onset stays in doubt: outliers do coincide
@@ -114,9 +111,7 @@ class Parameters:
     instrument_share: float = 0.005  # of a reading: half the total vector error that IEEE C37.118.1 allows
     streak_frames: int = 3  # like rejections in a row, which outliers seldom give
     bias_sigmas: float = 2.0  # a mean residual that marks a row as wrong
-    assumption_factor: float = 1.25  # on a zero injection's bias: it gives way before a measurement does
     collapse_sigmas: float = 15.0  # a reading that falls from this to zero is excluded at once
-    collapse_factor: float = 4.0  # if it was this many times its last change, so that it is no swing
     confirm_frames: int = 4  # of exclusion before an announcement, and of the residual's smoothing
     agrees_sigmas: float = 1.3  # a smoothed residual that clears a row: well below `bias_sigmas`
     first_agrees_sigmas: float = 3.0  # and a single one
@@ -124,8 +119,7 @@ class Parameters:
     unchecked_sigmas: float = 10.0  # a row known to be bad must come this close, however vague the estimate
     leap_pu: float = 0.1  # no voltage moves so far while the currents beside it stand still
     adrift_s: float = 2.0  # after this, the guess at an unmeasured angle is worthless
-    usual_voltage_pu: tuple[float, float] = (0.7, 1.3)  # in a conflict, others are doubted first
-    jump_frames: int = 10  # and so is a row that jumped on its own this lately
+    jump_frames: int = 10  # in a conflict, a row that jumped on its own this lately is doubted first
     clock_likeness: float = 0.5  # of their error: phasors that differ by less are turned alike
 
     # What neighbours tell each other.

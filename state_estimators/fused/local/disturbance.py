@@ -2,7 +2,7 @@
 
 Outliers strike readings one by one, so many at once are a coincidence whose chance is known. The test
 looks for the least likely coincidence: the k largest normalised innovations, for any k from 2. Those that
-are huge, that repeat the last frame's, or that other readings confirm, are rarer and count for more.
+are huge, or that repeat the last frame's, are rarer and count for more.
 """
 
 import math
@@ -25,18 +25,11 @@ class DisturbanceTest:
         excess = TUNING.uncounted_outliers * outliers - self.outlier_share * phasors
         self.outlier_share += excess / self.phasors
 
-    def belief(self, square: Floats, repeated: Floats, residual_square: Floats, redundancy: Floats) -> float:
-        """From 0 to 1.
-
-        For each phasor: its normalised innovation squared, how much of it repeats the last frame's gross
-        error, and its squared residual in the static fit.
-        """
+    def belief(self, square: Floats, repeated: Floats) -> float:
+        """From 0 to 1, given each phasor's normalised innovation², and how much of it is repeated."""
         if np.count_nonzero(square > TUNING.ordinary_square) < 2:
             return 0.0
-        # A lone outlier leaves its redundancy times itself in the static residual. A real change leaves none.
-        confirmed = redundancy * square - TUNING.refuting_weight * residual_square / (redundancy + 1e-9)
-        rarity = np.maximum(square, TUNING.outlier_square)
-        rarity += TUNING.repeat_weight * repeated + TUNING.confirmed_weight * np.maximum(confirmed, 0)
+        rarity = np.maximum(square, TUNING.outlier_square) + TUNING.repeat_weight * repeated
         chance = max(self.outlier_share, TUNING.least_outlier_share) * TUNING.outlier_square / rarity
         chance += np.exp(-0.5 / TUNING.noise_margin * square)
         chance.sort()

@@ -69,7 +69,7 @@ class LocalFilter:
         self.blind_frames = 0
         (predicted, variance), unit = bank.forecast(), state.angle_unit
         expected = _expect(coordinates, unit, predicted, variance, readings, present)
-        prediction = Prediction(*expected, variance[:ANGLE], coordinates.redundancy)
+        prediction = Prediction(*expected, variance[:ANGLE])
         missing = None if present is None else (coordinates.used & ~present).repeat(2)
         screened = self._screen(
             prediction, readings, missing, self.last_errors, self.repeated_jumps, switched
@@ -87,7 +87,7 @@ class LocalFilter:
         level, variance, gain = (
             bank.update(measured) if coordinates.anchored else self._update_shape(measured)
         )
-        errors, shift, doubted = self._weigh_gross_errors(screened, gross_errors, response, gain)
+        errors, doubted = self._weigh_gross_errors(screened, gross_errors, response, gain)
         if onset:
             errors = np.concatenate([errors, self._allow_for_coincidence(onset, cleaned, response)])
         if screened.rough:
@@ -95,7 +95,7 @@ class LocalFilter:
             bank.state[LEVEL_VARIANCE] += unscreened
             variance = variance + unscreened
         return LocalEstimate(
-            *_voltages(state, level + shift, variance + floor, errors),
+            *_voltages(state, level, variance + floor, errors),
             gross_errors.view(complex),
             residuals,
             doubted,
@@ -119,10 +119,10 @@ class LocalFilter:
 
     def _weigh_gross_errors(
         self, screened: Screened, gross_errors: Floats, response: Floats, gain: Floats
-    ) -> tuple[Floats, Floats | float, Bools | None]:
+    ) -> tuple[Floats, Bools | None]:
         """What comes of readings that were filled in or overruled, perhaps wrongly.
 
-        That is: errors of the coordinates, one to a row; a shift of the estimate; and the rows in doubt.
+        That is: errors of the coordinates, one to a row, and the rows in doubt.
         """
         suspects, before, coordinates = screened.suspects, self.last_errors, self.state.coordinates
         self.last_errors, self.repeated_jumps = gross_errors, np.zeros(len(gross_errors))
@@ -131,13 +131,12 @@ class LocalFilter:
         if screened.rough:
             self.state.bank.state[LEVEL_VARIANCE] += np.add.reduce(errors * errors)
         if (doubts := _doubts(gross_errors[suspects], before[suspects])) is None:
-            return errors, 0.0, None
+            return errors, None
         repeated, doubt = doubts * coordinates.criticality[suspects]
         self.repeated_jumps[suspects] = repeated
         doubted = np.zeros(self._row_count, bool)
         doubted[suspects[doubt > TUNING.outlier_sigmas] // 2] = True
-        shift = TUNING.repeated_jump_belief * repeated.dot(effect)
-        return np.concatenate([errors, effect * doubt[:, None]]), shift, doubted
+        return np.concatenate([errors, effect * doubt[:, None]]), doubted
 
     def _update_shape(self, measured: Floats) -> tuple[Floats, Floats, Floats]:
         """Leave the angle to its prediction, as no voltage is measured."""

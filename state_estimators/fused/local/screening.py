@@ -35,7 +35,6 @@ class Prediction:
     response: Floats  # (coordinates, parts) Aᵀ, with orthonormal rows
     turning: Floats  # (coordinates,) P holds the outer product of this: the doubt about the common angle
     variance: Floats  # (coordinates,) and this diagonal
-    redundancy: Floats  # (rows,)
 
 
 @dataclass(slots=True, eq=False)
@@ -62,8 +61,8 @@ class Screen:
     ) -> Screened:
         """`missing` are the parts to fill in. `repeated_jumps` were seen twice, and nothing refutes them."""
         innovation, variance, threshold = prediction.innovation, prediction.variance, TUNING.outlier_sigmas**2
-        total, square, evidence = _compare(prediction, last_errors)
-        disturbance, lone = 1.0 if switched else self._test.belief(*evidence, prediction.redundancy), 0.0
+        total, square, *evidence = _compare(prediction, last_errors)
+        disturbance, lone = 1.0 if switched else self._test.belief(*evidence), 0.0
         if np.count_nonzero(repeated_jumps):
             # Seen a third time, such a jump is believed, however alone it is.
             lone = float(np.minimum(innovation * np.sign(repeated_jumps) - 1, np.abs(repeated_jumps)).max())
@@ -99,17 +98,13 @@ class Screen:
 
 
 @kernel
-def _compare(
-    prediction: Prediction, last_errors: Floats
-) -> tuple[Floats, Floats, tuple[Floats, Floats, Floats]]:
+def _compare(prediction: Prediction, last_errors: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Each innovation's variance, its square over that, and what `DisturbanceTest.belief` takes."""
     innovation, response = prediction.innovation, prediction.response
     total = prediction.variance.dot(np.square(response)) + np.square(prediction.turning.dot(response)) + 1
     square = np.square(innovation) / total
     repeated = np.minimum(innovation * last_errors, np.square(last_errors))
-    residual = np.square(innovation - response.dot(innovation).dot(response))
-    repeated = np.maximum(repeated[0::2] + repeated[1::2], 0)
-    return total, square, (square[0::2] + square[1::2], repeated, residual[0::2] + residual[1::2])
+    return total, square, square[0::2] + square[1::2], np.maximum(repeated[0::2] + repeated[1::2], 0)
 
 
 @kernel

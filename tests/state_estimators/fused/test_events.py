@@ -1,14 +1,10 @@
 import numpy as np
 import pytest
 
-from rigs.fused_trials import changed, fused, trial
+from rigs.fused_trials import changed, fused, row_of, trial
 from state_estimators.protocol import Quality
 
 FAULTS = ("bad_channel", "channel_recovered", "line_open", "line_reclosed")
-
-
-def row_of(made, name):
-    return [channel.name for channel in made.system.channels].index(name)
 
 
 @pytest.mark.parametrize("system", ["ieee14", "ieee14-minimal"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from coordinator_free_net.messages import BoundaryMessage, Terms, decode, encode
-from rigs.fused_trials import Areas, changed, fused, system_named, trial
+from rigs.fused_trials import Areas, changed, fused, row_of, system_named, trial
 from state_estimators.fused import Fused
 from state_estimators.protocol import Boundary, ModelError, Options, Quality, Resumable
 from topology.power_flow import solve_power_flow
@@ -141,6 +141,33 @@ def test_an_area_with_no_pmu_works_with_help_and_says_when_that_is_gone():
     assert np.abs(run.voltage - run.truth)[15:, helped].max() < 0.03
     assert (np.diff(run.vm_std[59:, helped], axis=0) > 0).all()
     assert run.sigmas[60:, helped].max() < 2
+
+
+def test_the_deviation_of_an_unobservable_area_allows_for_a_change_of_frequency():
+    made = trial(without_pmus("ieee14", 13), frames=90)
+    made.turn(0.03 * (np.arange(90) > 30))
+    run = fused(made.record(), lambda frame, sender, receiver, message: message if frame < 30 else None)
+    assert run.sigmas[30:, made.system.area("A4").bus_rows].max() < 3
+
+
+def test_the_deviation_of_an_unobservable_bus_allows_for_a_disturbance():
+    made = trial("ieee14", frames=45)
+    made.truth[40:] *= 0.95
+    bus = made.system.grid.position[8]
+    made.truth[40:, bus] *= 0.95
+    made.record().phasors[25:, row_of(made, "I7-8")] = np.nan
+    assert fused(made).sigmas[40:, bus].max() < 2.5
+
+
+def test_a_repaired_voltage_comes_back_though_its_angle_has_drifted_unseen():
+    made = trial("ieee118-minimal", frames=100)
+    grid, row = made.system.grid, row_of(made, "V9")
+    made.truth[:, [grid.position[bus] for bus in (8, 9, 10)]] *= np.exp(1j * np.linspace(0, 0.2, 100))[
+        :, None
+    ]
+    made.record().phasors[10:80, row] *= 1.2
+    events = fused(made).events("bad_channel", "channel_recovered")
+    assert [kind for _, kind, subject in events if subject == "V9"] == ["bad_channel", "channel_recovered"]
 
 
 def test_a_zero_injection_makes_a_bus_observable():
