@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from area_agent.errors import EstimatorError
 from area_agent.neighbour import Neighbour
 from area_agent.plan import options_for
+from area_agent.reload import Relayout, is_same
 from area_agent.report import Report
 from area_agent.slow_loop import Submit, run_at_once
 from area_agent.stepper import Memory, Stepper
@@ -61,11 +62,13 @@ class Agent:
         self.options = options_for(system, method, options)
         self._stepper = Stepper(system, area, method, self.options, live, submit)
         self.model = self._stepper.model
+        self._basis = (area.grid, area.pmus, self.model, self.options)
         self.last_sample: Sample | None = None  # behind the latest report, if that frame came in
         self._overlaps = live and method.overlaps
         self._open: deque[Slot] = deque()  # begun and not concluded
         self._concluded: int | None = None
         self._saved: Memory | None = None
+        self.is_draining = False  # no frame begins, so that the open ones end and the model can change
 
     @property
     def wants_samples(self) -> bool:
@@ -133,7 +136,26 @@ class Agent:
         """Before the first frame. Raises `ModelError` if the calibration is unsound."""
         self._stepper.slow_loop.recall(calibration)
 
+    @property
+    def is_between_frames(self) -> bool:
+        return not self._open
+
+    def remodel(self, successor: "Agent", convert: Relayout) -> None:
+        """Between frames, take up the model of a new agent with the same neighbours and rate."""
+        self.deadline_s, self._lag_frames = successor.deadline_s, successor._lag_frames
+        self._timeline.remodel(self.deadline_s, convert)
+        for name, neighbour in self.neighbours.items():
+            neighbour.hold_to(successor.neighbours[name].terms)
+        # A change in another area is no reason for this one's estimator to forget anything.
+        if not is_same(self._basis, successor._basis):
+            successor._stepper.take_over(self._stepper)
+            self._stepper, self.model, self.options = successor._stepper, successor.model, successor.options
+            self._basis, self._saved = successor._basis, None
+        self.is_draining = False
+
     def _can_begin(self) -> bool:
+        if self.is_draining:
+            return False
         slots = self._timeline.slots
         if not (slots and self._open):
             return bool(slots)

@@ -67,6 +67,10 @@ class Neighbour:
             self.mismatch, self.standing = "", Standing.SILENT
             self._absent_frames = self._unused_frames = 0
 
+    def hold_to(self, terms: Terms) -> None:
+        if terms != self.terms:
+            self.terms, self._inbox = terms, {}
+
     def start_at(self, frame: int) -> None:
         """A timeline begins: give the neighbour the benefit of the doubt, and forget other timelines."""
         self._inbox = {k: v for k, v in self._inbox.items() if 0 <= k - frame <= self._inbox_frames}

@@ -1,11 +1,13 @@
 """The driver that runs one area on real sockets and the real clock."""
 
 import math
+import operator
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,16 +22,17 @@ from area_agent.operations.background import Background
 from area_agent.operations.checkpoint import CheckpointFile
 from area_agent.operations.vitals import Vitals
 from area_agent.operations.worker import Worker
-from area_agent.report import Report
+from area_agent.plan import working_area
+from area_agent.reload import is_same, relayout, require_reloadable
+from area_agent.report import LoggedEvent, Report
 from area_agent.slow_loop import run_at_once
-from area_agent.stepper import Memory
 from coordinator_free_net.keys import area_keys
 from coordinator_free_net.mesh import Mesh
 from coordinator_free_net.messages import EstimateMessage, EventNote
 from pmu_stream.live.feed import AreaFeed
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
-from state_estimators.protocol import Calibration, Event, Options
+from state_estimators.protocol import Calibration, Event, EventKind, Options
 from topology.system import Area, System
 from user_files.errors import InputError
 
@@ -60,7 +63,10 @@ class AreaProcess:
     ) -> None:
         self.on_report: list[Callable[[Report], None]] = []
         self.on_sample: list[Callable[[Sample], None]] = []
+        self.on_reload: list[Callable[[System, Area], None]] = []
         self._system, self._area, self._live, self._log = system, area, live, log
+        self._method, self._options, self._offered = method, options, system
+        self._successors: deque[tuple[System, Area, Agent]] = deque()
         worker = Worker(log)
         self._submit = worker.submit if live else run_at_once
         self._agent = Agent(system, area, method, options, live=live, submit=self._submit)
@@ -68,7 +74,8 @@ class AreaProcess:
         self.vitals.worker = worker
         self._noted: deque[Event] = deque()
         self._outlets: list[Background[Any]] = []
-        self._checkpoints: Background[Memory] | None = None
+        self._checkpoint: CheckpointFile | None = None
+        self._checkpoints: Background[Callable[[], None]] | None = None
         self._checkpoint_at = self._status_at = self._complaint_at = 0.0
         self._complained_of: Counter[str] = Counter()
         self._stream = None
@@ -124,12 +131,28 @@ class AreaProcess:
         self._agent.recall(calibration)
 
     def keep_checkpoints(self, path: Path) -> None:
-        file = CheckpointFile(path, self._agent.model, self.vitals.method, self._agent.options)
+        file = self._checkpoint = CheckpointFile(
+            path, self._agent.model, self.vitals.method, self._agent.options
+        )
         if memory := file.load(self._log):
             self._agent.resume(memory)
         if file.set_aside:
             self.note(file.set_aside)
-        self._checkpoints = self.in_background("checkpoint", file.save, capacity=4)
+        self._checkpoints = self.in_background(str(path), operator.call, capacity=4)
+
+    def reload(self, system: System) -> bool:
+        """Whether the system is another, which the loop then takes up between two frames.
+
+        This builds its estimator, so call it from another thread. Raises `InputError` if it will not do.
+        """
+        if is_same(system, self._offered):
+            return False
+        area = working_area(system, self._method, self._area.name)
+        require_reloadable((self._system, self._area), (system, area), self._method)
+        agent = Agent(system, area, self._method, self._options, live=self._live, submit=self._submit)
+        self._offered = system
+        self._successors.append((system, area, agent))
+        return True
 
     def serve_health(self) -> None:
         from area_agent.operations.health_server import serving_health
@@ -152,6 +175,7 @@ class AreaProcess:
                 met = self._mesh.all_subscribed or time.monotonic() >= meet_until
                 self._turn(reading=met and self._agent.wants_samples and not self._feed.ended)
         if self._live:
+            self._agent.is_draining = False
             self._publish(time.monotonic(), hurry=True)
             self._save()
 
@@ -169,12 +193,29 @@ class AreaProcess:
             self._agent.take_message(message, now)
         while self._noted:
             self._agent.note(self._noted.popleft())
+        self._agent.is_draining = bool(self._successors)
         self._publish(now)
+        if self._successors and self._agent.is_between_frames:
+            self._remodel(*self._successors.popleft())
         if self._stream:
             self._stream.pump(now)
         if now >= self._status_at:
             self._status_at = now + _STATUS_PERIOD_S
             self._look_after(now)
+
+    def _remodel(self, system: System, area: Area, successor: Agent) -> None:
+        convert = relayout(self._area, area)
+        self._system, self._area = system, area
+        self._agent.remodel(successor, convert)
+        self._feed.remodel(system, area, convert)
+        self.vitals.keep_pmus([str(pmu.bus) for pmu in area.pmus])
+        if self._checkpoint:
+            self._checkpoint = self._checkpoint.for_model(self._agent.model, self._agent.options)
+        for follow in self.on_reload:
+            follow(system, area)
+        detail = f"{area.own_count} buses and {len(area.pmus)} PMUs, from {system.path}"
+        self._log.info(EventKind.MODEL_RELOADED.value, detail=detail)
+        self.note(LoggedEvent(EventKind.MODEL_RELOADED, area.name, detail))
 
     def _wait(self, reading: bool, until: float) -> dict[object, int]:
         """The mesh's sockets and the file descriptors that are ready."""
@@ -229,8 +270,8 @@ class AreaProcess:
         return now + _CHECKPOINT_PERIOD_S - (now - phase_s) % _CHECKPOINT_PERIOD_S
 
     def _save(self) -> None:
-        if self._checkpoints and (memory := self._agent.memory()):
-            self._checkpoints.submit(memory)
+        if self._checkpoint and self._checkpoints and (memory := self._agent.memory()):
+            self._checkpoints.submit(partial(self._checkpoint.save, memory))
 
     def _look_after(self, now: float) -> None:
         for name, reason in self._mesh.refusals.items():

@@ -42,6 +42,13 @@ class BadLinks(Fault):
 
 
 @dataclass(frozen=True)
+class Distance(Fault):
+    """Every message takes this long."""
+
+    delay_s: float
+
+
+@dataclass(frozen=True)
 class Partition(Fault):
     """These areas are cut off from the rest."""
 
@@ -145,19 +152,21 @@ class SimulatedNetwork:
 
     def _send(self, message: BoundaryMessage) -> None:
         sender, receiver = message.sender, message.receiver
-        copies, delay_s = 1, 0.0
+        copies, least_delay_s, delay_s = 1, 0.0, 0.0
         for fault in self._active():
             if isinstance(fault, Partition) and (sender in fault.areas) != (receiver in fault.areas):
                 return
             if isinstance(fault, Tampering) and fault.area == sender:
                 message = fault.change(message)
+            if isinstance(fault, Distance):
+                least_delay_s += fault.delay_s
             if isinstance(fault, BadLinks):
                 if self._random.random() < fault.loss:
                     return
                 copies += self._random.random() < fault.duplication
                 delay_s += fault.delay_s
         for _ in range(copies):
-            delay = self._jitter() + self._random.uniform(0, delay_s)
+            delay = least_delay_s + self._jitter() + self._random.uniform(0, delay_s)
             self._schedule(delay, receiver, partial(self._hand_message, encode(message)))
 
     def _hand_sample(self, sample: Sample, agent: Agent) -> None:

@@ -31,14 +31,12 @@ class SlowLoop:
 
     def serve(self, estimator: Estimator) -> None:
         """Take up a new estimator, which inherits what the last one learnt."""
-        learnt = self.calibration()
+        learnt = self._retire()
         self._estimator = estimator if isinstance(estimator, Calibrating) else None
-        if self._running:
-            self._running.cancel()
-        self._running = None
-        if learnt:
-            with suppress(ModelError):  # it may be what broke the last one
-                self.recall(learnt)
+        self._inherit(learnt)
+
+    def take_over(self, old: "SlowLoop") -> None:
+        self._inherit(old._retire())
 
     def turn(self) -> None:
         """Between frames. Never waits."""
@@ -62,3 +60,14 @@ class SlowLoop:
         if self._estimator:
             self._estimator.recall(calibration)
             self._told = self.calibration()
+
+    def _retire(self) -> Calibration | None:
+        if self._running:
+            self._running.cancel()
+        self._running = None
+        return self.calibration()
+
+    def _inherit(self, learnt: Calibration | None) -> None:
+        if learnt:
+            with suppress(ModelError):  # it may be what broke the last estimator
+                self.recall(learnt)

@@ -173,6 +173,18 @@ class Stepper:
             self.events.append(Event(EventKind.CHECKPOINT_SET_ASIDE, self.model.name, cause))
             self._restart()
 
+    def take_over(self, old: "Stepper") -> None:
+        """From one for an earlier model: the calibration, and how the breakers and the PMUs stand."""
+        was = old._area.grid
+        moved = np.flatnonzero(old._closed != was.branches.in_service)
+        states = {was.end_names[branch][0]: bool(old._closed[branch]) for branch in moved}
+        self._switch({end: closed for end, closed in states.items() if end in self._area.grid.branch_end})
+        self.events = old.events  # and not those of the switching, which is no news
+        silent = dict(zip((pmu.bus for pmu in old._area.pmus), old._silent_frames, strict=True))
+        self._silent_frames = np.array([silent.get(pmu.bus, 0) for pmu in self._area.pmus], np.int64)
+        self._all_well = False
+        self.slow_loop.take_over(old.slow_loop)
+
     def _build_model(self, nodes: NodeMap) -> None:
         self._nodes, self.model = nodes, area_model(nodes.system, nodes.area)
         self._grader = Grader(self.model)

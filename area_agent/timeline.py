@@ -7,6 +7,7 @@ timeline moves on meanwhile it was a glitch, and if only more of its kind follow
 """
 
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pmu_stream.sample import Sample, frame_number
@@ -27,12 +28,16 @@ class Slot:
     jump_frames: int = 0  # how far time jumped to get here, if it did
 
 
+def _patience_s(deadline_s: float | None) -> float:
+    return max(0.1, deadline_s or 0)
+
+
 class Timeline:
     def __init__(self, rate: int, deadline_s: float | None, dropped: Counter[str]) -> None:
         """Without a deadline, stamps are trusted and the neighbours are never followed."""
         self.slots: deque[Slot] = deque()
         self._rate, self._live, self._dropped = rate, deadline_s is not None, dropped
-        self._patience_s = max(0.1, deadline_s or 0)
+        self._patience_s = _patience_s(deadline_s)
         self._longest_gap = LONGEST_GAP_S * rate
         self._newest: int | None = None
         self._newest_at = 0.0
@@ -57,6 +62,13 @@ class Timeline:
         else:
             # Longer than the patience before following, so that neighbours who carry on outvote a glitch.
             self._hold(slot, self._own_strays, self._patience_s + 3 / self._rate, now)
+
+    def remodel(self, deadline_s: float | None, convert: Callable[[Sample], Sample]) -> None:
+        """The model changes, and with it the layout of the samples that are waiting."""
+        self._patience_s = _patience_s(deadline_s)
+        for queue in (self.slots, self._own_strays):
+            for place, slot in enumerate(list(queue)):
+                queue[place] = replace(slot, sample=slot.sample and convert(slot.sample))
 
     def take_lead(self, frame: int, now: float) -> None:
         """A neighbour has reached this frame."""

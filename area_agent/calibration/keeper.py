@@ -4,7 +4,8 @@ import shutil
 import threading
 import time
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -21,6 +22,8 @@ from state_estimators.protocol import Calibration, Event, EventKind, ModelError,
 from topology.formats.matpower_writer import matpower_text
 from topology.system import Area, System
 from user_files.errors import InputError
+
+Frames = Iterable[list[Report]]
 
 _REST_PER_WRITE = 20  # times as long as a write took, so that a fast run is not spent writing
 _RETRY_S = 5.0
@@ -93,7 +96,7 @@ class CalibrationKeeper:
             self._learnt |= {report.area}
             self._unsaved.set()
 
-    def watch(self, frames: Iterable[list[Report]]) -> Iterator[list[Report]]:
+    def watch(self, frames: Frames) -> Frames:
         """Take a run's reports on their way, and add this file's events to them."""
         for reports in frames:
             for report in reports:
@@ -158,3 +161,20 @@ class CalibrationKeeper:
             self._log.info("output_recovered", output=str(self._path))
         self.failure = None
         return True
+
+
+@contextmanager
+def keeping(
+    path: Path | None,
+    system: System,
+    areas: Sequence[Area],
+    method: Method,
+    options: Options,
+    log: FilteringBoundLogger,
+) -> Iterator[tuple[dict[str, Calibration], Callable[[Frames], Frames]]]:
+    """For a finite run: what its areas start from, and what to pass its frames through."""
+    if path is None:
+        yield {}, iter
+    else:
+        with CalibrationKeeper(path, system, areas, method, options, log) as keeper:
+            yield keeper.recalled, keeper.watch

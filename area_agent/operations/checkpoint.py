@@ -4,6 +4,7 @@ The file is a NumPy `.npz`: `format`, `owner` (a digest of the model, method and
 and the estimator's arrays under `state/`. It is replaced atomically.
 """
 
+import copy
 import hashlib
 from pathlib import Path
 
@@ -28,9 +29,14 @@ _STATE = "state/"
 class CheckpointFile:
     def __init__(self, path: Path, model: AreaModel, method: str, options: Options) -> None:
         require_place(path, "a checkpoint")
-        self.path, self._area = path, model.name
+        self.path, self._area, self._method = path, model.name, method
         self.set_aside: Event | None = None
         self._owner = _owner(model, method, options)
+
+    def for_model(self, model: AreaModel, options: Options) -> "CheckpointFile":
+        other = copy.copy(self)
+        other._owner = _owner(model, self._method, options)
+        return other
 
     def load(self, log: FilteringBoundLogger) -> Memory | None:
         """A file that cannot be used is renamed, never overwritten."""

@@ -64,6 +64,10 @@ class Vitals:
             if self.agent.deadline_s is not None and latency_s > self.agent.deadline_s:
                 self.deadline_misses += 1
 
+    def keep_pmus(self, buses: list[str]) -> None:
+        """One that has left the model is not silent."""
+        self.silent_pmus = [bus for bus in self.silent_pmus if bus in buses]
+
     def not_alive(self) -> str | None:
         return "the loop is stuck" if time.monotonic() - self.ticked_at > _STUCK_S else None
 

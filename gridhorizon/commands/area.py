@@ -1,5 +1,7 @@
 """`gridhorizon area`: one live area."""
 
+import signal
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +10,7 @@ import typer
 from gridhorizon.commands.method_flags import with_method_flags
 from gridhorizon.commands.options import (
     BadDataOption,
+    CalibrationOption,
     EventsOption,
     FlowsOption,
     KeysOption,
@@ -34,11 +37,16 @@ def command(
     record: Annotated[Path | None, typer.Option(help="Append what came in here, as a recording.")] = None,
     rotate_mb: Annotated[
         float | None,
-        typer.Option(min=0.01, help="At this size, rename each output to NAME.1, replacing the one before."),
+        typer.Option(min=0.01, help="At this size, rename each output to NAME.1 and begin anew."),
     ] = None,
+    keep_files: Annotated[
+        int,
+        typer.Option(min=1, max=10_000, help="How many files --rotate-mb keeps: NAME.1, NAME.2 and so on."),
+    ] = 1,
     checkpoint: Annotated[
         Path | None, typer.Option(help="Save the estimator's state here every second, and resume from it.")
     ] = None,
+    calibration: CalibrationOption = None,
     keys: KeysOption = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Allow listening beyond loopback without keys.")
@@ -46,15 +54,16 @@ def command(
     *,
     options: "Options",
 ) -> None:
-    """Run one live area until SIGTERM or Ctrl-C."""
-    from gridhorizon.jobs.stop_signal import stop_on_signals
+    """Run one live area until SIGTERM or Ctrl-C. SIGHUP reopens its outputs and reloads its model."""
+    from gridhorizon.jobs.stop_signal import event_on, stop_on_signals
 
-    stop = stop_on_signals()
+    stop, hangup = stop_on_signals(), event_on(signal.SIGHUP)
 
+    from area_agent.calibration.keeper import CalibrationKeeper
     from area_agent.operations.logs import configure_logging
     from area_agent.plan import working_area
     from area_agent.process import AreaProcess
-    from gridhorizon.jobs.live_area import serve_area
+    from gridhorizon.jobs.live_area import LiveArea, Rotation
     from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
     from gridhorizon.results.result_files import ResultFiles
     from topology.loading import load_system
@@ -64,11 +73,19 @@ def command(
     chosen = find_method(method_name(loaded, method))
     working = working_area(loaded, chosen, area)
     files = ResultFiles(output, events, flows, bad_data)
-    files.check(loaded, others=[record, checkpoint])
+    files.check(loaded, others=[record, checkpoint, calibration])
     folder = keys_folder(loaded, keys)
-    with AreaProcess(loaded, working, chosen, options, log, keys=folder, insecure=insecure) as process:
-        process.serve_health()
+    with ExitStack() as stack:
+        process = AreaProcess(loaded, working, chosen, options, log, keys=folder, insecure=insecure)
+        stack.enter_context(process).serve_health()
+        live = LiveArea(process, loaded, working, Rotation(rotate_mb, keep_files), log)
+        if calibration:
+            keeper = CalibrationKeeper(calibration, loaded, [working], chosen, options, log)
+            live.keep_calibration(stack.enter_context(keeper))
         if checkpoint:
             process.keep_checkpoints(checkpoint)
+        live.write_results(files)
+        if record:
+            live.record(record)
         hint_at_method(loaded, method, log.info)
-        serve_area(process, loaded, working, files, record, rotate_mb, stop, log)
+        live.serve(stop, hangup)

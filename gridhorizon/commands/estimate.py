@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from gridhorizon.commands.method_flags import with_method_flags
 from gridhorizon.commands.options import (
     BadDataOption,
+    CalibrationOption,
     EventsOption,
     FlowsOption,
     MethodOption,
@@ -33,12 +34,14 @@ def command(
     events: EventsOption = None,
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
+    calibration: CalibrationOption = None,
     *,
     options: "Options",
 ) -> None:
     """Estimate the bus voltages of a recording, all areas in one process."""
     from threadpoolctl import threadpool_limits
 
+    from area_agent.calibration.keeper import keeping
     from area_agent.in_process import run_in_process
     from area_agent.operations.logs import configure_logging
     from area_agent.plan import working_areas
@@ -55,7 +58,7 @@ def command(
     chosen = find_method(method_name(loaded, method))
     files = ResultFiles(output, events, flows, bad_data)
     recorded = RecordingFiles(tuple(recording), tags, timezone)
-    files.check(loaded, inputs=recorded.inputs)
+    files.check(loaded, inputs=recorded.inputs, others=[calibration])
     areas = working_areas(loaded, chosen)
 
     def samples() -> Iterator[Sample]:
@@ -64,7 +67,8 @@ def command(
                 show(source.fraction_read or 0)
                 yield sample
 
-    frames = run_in_process(loaded, samples(), chosen, options)
-    with progress_bar("Estimating", 1) as show, threadpool_limits(1):
-        files.write(loaded, areas, frames, log)
+    with keeping(calibration, loaded, areas, chosen, options, log) as (recalled, watch):
+        frames = run_in_process(loaded, samples(), chosen, options, calibrations=recalled)
+        with progress_bar("Estimating", 1) as show, threadpool_limits(1):
+            files.write(loaded, areas, watch(frames), log)
     hint_at_method(loaded, method, log.info)

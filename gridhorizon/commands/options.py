@@ -48,6 +48,10 @@ MethodOption = Annotated[
         "mmhe, rmhe. Your own: FILE.py:Class. Default: the system file's `method`, or else fused.",
     ),
 ]
+CalibrationOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Start from the calibration in this file, and keep it up to date."),
+]
 EventsOption = Annotated[Path | None, typer.Option(help="Also write the events here.")]
 FlowsOption = Annotated[Path | None, typer.Option(help="Also write every branch's power and current here.")]
 BadDataOption = Annotated[Path | None, typer.Option(help="Also write each measurement found bad here.")]

@@ -8,6 +8,7 @@ import typer
 from gridhorizon.commands.method_flags import with_method_flags
 from gridhorizon.commands.options import (
     BadDataOption,
+    CalibrationOption,
     EventsOption,
     FlowsOption,
     MethodOption,
@@ -40,13 +41,16 @@ def command(
     events: EventsOption = None,
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
+    calibration: CalibrationOption = None,
     *,
     options: "Options",
 ) -> None:
     """Estimate a recording with one process an area, over sockets."""
+    from area_agent.calibration.keeper import keeping
     from area_agent.operations.logs import configure_logging
+    from area_agent.plan import working_areas
     from gridhorizon.commands.progress import progress_bar
-    from gridhorizon.jobs.method_choice import hint_at_method, method_name
+    from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
     from gridhorizon.launcher import notes
     from gridhorizon.launcher.cluster import Cluster
     from gridhorizon.results.result_files import ResultFiles
@@ -58,7 +62,8 @@ def command(
     chosen = method_name(loaded, method)
     files = ResultFiles(output, events, flows, bad_data)
     recorded = RecordingFiles((*recording, *(more or ())), tags, timezone)
-    files.check(loaded, inputs=recorded.inputs)
+    files.check(loaded, inputs=recorded.inputs, others=[calibration])
+    found = find_method(chosen)
     misses: dict[str, int] = {}
 
     def on_note(note: notes.Note) -> None:
@@ -69,11 +74,13 @@ def command(
         elif isinstance(note, notes.Warned):
             log.warning(note.text)
 
+    source = notes.Recorded(recorded, units)
     with (
-        Cluster(loaded, notes.Recorded(recorded, units), chosen, options, live=live) as cluster,
+        keeping(calibration, loaded, working_areas(loaded, found), found, options, log) as (recalled, watch),
+        Cluster(loaded, source, chosen, options, live=live, calibrations=recalled) as cluster,
         progress_bar("Running", 1) as show,
     ):
-        files.write(loaded, cluster.areas, cluster.frames(on_note), log)
+        files.write(loaded, cluster.areas, watch(cluster.frames(on_note)), log)
     if live:
         log.info("finished", deadline_misses=misses)
     hint_at_method(loaded, method, log.info)

@@ -4,71 +4,132 @@ import gc
 import io
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
 
+from area_agent.calibration.keeper import CalibrationKeeper
 from area_agent.operations.appended_file import AppendedFile
 from area_agent.process import AreaProcess
-from area_agent.report import Report
+from area_agent.reload import Relayout, relayout
+from area_agent.report import LoggedEvent, Report
 from grid_math.compiled import is_built
 from gridhorizon.results.findings import log_findings
 from gridhorizon.results.result_files import ResultFiles
-from gridhorizon.results.tables import Table
 from pmu_stream.recordings.writer import RecordingWriter
 from pmu_stream.sample import Sample
+from state_estimators.protocol import EventKind
+from topology.loading import load_system
 from topology.system import Area, System
+from user_files.errors import InputError, listing
+
+Append = Callable[[str], None]
 
 
-def serve_area(
-    process: AreaProcess,
-    system: System,
-    area: Area,
-    files: ResultFiles,
-    record: Path | None,
-    rotate_mb: float | None,
-    stop: threading.Event,
-    log: FilteringBoundLogger,
-) -> None:
-    def appender(path: Path, header: str) -> Callable[[str], None]:
-        file = AppendedFile(path, header, log, rotate_mb and 1e6 * rotate_mb)
-        process.closing.callback(file.close)
-        outlet = process.in_background(str(path), file.write)
-        outlet.submit("")  # so that the header is there before the first frame
-        return outlet.submit
+@dataclass(frozen=True)
+class Rotation:
+    megabytes: float | None
+    keep_files: int
 
-    for path, table in files.tables(system, [area]):
-        process.on_report.append(_table_writer(table, appender(path, table.header)))
-    if record:
-        text = io.StringIO()
-        writer = RecordingWriter(text, area.pmus)
-        append = appender(record, _drained(text))
 
-        def write_sample(sample: Sample) -> None:
-            writer.write(sample)
+class LiveArea:
+    """Add its outputs, then `serve`."""
+
+    def __init__(
+        self, process: AreaProcess, system: System, area: Area, rotation: Rotation, log: FilteringBoundLogger
+    ) -> None:
+        self._process, self._system, self._area = process, system, area
+        self._rotation, self._log = rotation, log
+        self._appenders: list[Append] = []
+        self._refusal = ""  # of the last reload
+        process.on_report.append(lambda report: log_findings([report], log))
+        process.vitals.checks.append(lambda: [f"reload refused: {self._refusal}"] if self._refusal else [])
+
+    def write_results(self, files: ResultFiles) -> None:
+        tables = dict(files.tables(self._system, [self._area]))
+        appenders = {path: self._appender(path, table.header) for path, table in tables.items()}
+
+        def write(report: Report) -> None:
+            for path, table in tables.items():
+                if rows := table.rows([report]):
+                    appenders[path](rows)
+
+        self._process.on_report.append(write)
+        self._process.on_reload.append(lambda system, area: tables.update(files.tables(system, [area])))
+
+    def record(self, path: Path) -> None:
+        text, first = io.StringIO(), self._area
+        writer = RecordingWriter(text, first.pmus)
+        append = self._appender(path, _drained(text))
+        convert: Relayout | None = None
+
+        def write(sample: Sample) -> None:
+            writer.write(convert(sample) if convert else sample)
             append(_drained(text))
 
-        process.on_sample.append(write_sample)
-    process.on_report.append(lambda report: log_findings([report], log))
+        def keep_columns(_: System, area: Area) -> None:
+            nonlocal convert
+            convert, known = relayout(area, first), {channel.name for channel in first.channels}
+            if new := [channel.name for channel in area.channels if channel.name not in known]:
+                detail = f"The file keeps its columns. To record {listing(new)}, restart with a new file."
+                self._log.warning("channels_not_recorded", output=str(path), detail=detail)
 
-    # Start-up leaves many objects, and a full collection over them would cost a deadline.
-    gc.freeze()
-    neighbours = [border.neighbour for border in area.borders]
-    log.info("started", buses=area.own_count, pmus=len(area.pmus), neighbours=neighbours, compiled=is_built())
-    process.run(stop)
-    vitals = process.vitals
-    worst_ms = round(1e3 * vitals.worst_latency_s, 1)
-    log.info(
-        "stopped", frames=vitals.frames, deadline_misses=vitals.deadline_misses, worst_latency_ms=worst_ms
-    )
+        self._process.on_sample.append(write)
+        self._process.on_reload.append(keep_columns)
 
+    def keep_calibration(self, keeper: CalibrationKeeper) -> None:
+        process = self._process
+        for calibration in keeper.recalled.values():
+            process.recall(calibration)
 
-def _table_writer(table: Table, append: Callable[[str], None]) -> Callable[[Report], None]:
-    def write(report: Report) -> None:
-        if rows := table.rows([report]):
-            append(rows)
+        def pass_events_on() -> None:
+            while keeper.events:
+                process.note(keeper.events.pop(0))
 
-    return write
+        pass_events_on()
+        process.on_report += [keeper.take, lambda _: pass_events_on()]
+        process.on_reload.append(lambda system, _: keeper.keep_case(system))
+        process.vitals.checks.append(keeper.troubles)
+
+    def serve(self, stop: threading.Event, hangup: threading.Event) -> None:
+        area, vitals = self._area, self._process.vitals
+        threading.Thread(target=self._answer_hangups, args=[hangup], name="reload", daemon=True).start()
+        # Start-up leaves many objects, and a full collection over them would cost a deadline.
+        gc.freeze()
+        neighbours = [border.neighbour for border in area.borders]
+        self._log.info(
+            "started", buses=area.own_count, pmus=len(area.pmus), neighbours=neighbours, compiled=is_built()
+        )
+        self._process.run(stop)
+        worst_ms = round(1e3 * vitals.worst_latency_s, 1)
+        self._log.info(
+            "stopped", frames=vitals.frames, deadline_misses=vitals.deadline_misses, worst_latency_ms=worst_ms
+        )
+
+    def _appender(self, path: Path, header: str) -> Append:
+        megabytes = self._rotation.megabytes
+        file = AppendedFile(path, header, self._log, megabytes and 1e6 * megabytes, self._rotation.keep_files)
+        self._process.closing.callback(file.close)
+        append = self._process.in_background(str(path), file.write).submit
+        append("")  # so that the header is there before the first frame
+        self._appenders.append(append)
+        return append
+
+    def _answer_hangups(self, hangup: threading.Event) -> None:
+        while hangup.wait():
+            hangup.clear()
+            for append in self._appenders:
+                append("")  # any write lets go of a file that was moved, and begins the next
+            try:
+                if not self._process.reload(load_system(self._system.path)):
+                    self._log.info("model_unchanged")
+            except Exception as error:  # whatever is wrong with the new model, the old one goes on
+                self._refusal = str(error) if isinstance(error, InputError) else repr(error)
+                self._log.error(EventKind.RELOAD_REFUSED.value, detail=self._refusal)
+                self._process.note(LoggedEvent(EventKind.RELOAD_REFUSED, self._area.name, self._refusal))
+            else:
+                self._refusal = ""
 
 
 def _drained(text: io.StringIO) -> str:

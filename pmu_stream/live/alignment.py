@@ -10,7 +10,7 @@ while a source that is still worth it is catching up.
 
 import math
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -96,6 +96,10 @@ class LiveAligner:
         slot.follows_on |= follows_on
         source.misses = 0
         return None
+
+    def convert(self, change: Callable[[Sample], Sample]) -> None:
+        for slot in self._open.values():
+            slot.parts = {index: change(part) for index, part in slot.parts.items()}
 
     def next_wakeup(self) -> float | None:
         return min((self._wait_ends(number, slot) for number, slot in self._open.items()), default=None)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -100,6 +100,11 @@ class AreaFeed:
         if self._lossless:
             return arrivals + self._in_step.release([client.ended for client in self._clients], now)
         return arrivals + self._live.release(now)
+
+    def remodel(self, system: System, area: Area, convert: Callable[[Sample], Sample]) -> None:
+        """Go on, live and on the same connections, for another model. `convert` is for samples under way."""
+        self._system, self._area, self._wirings, self._screens = system, area, {}, {}
+        self._live.convert(convert)
 
     def close(self) -> None:
         self._opened.close()

@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import subprocess
 import threading
 from pathlib import Path
 
@@ -112,6 +113,54 @@ def test_rotation_keeps_one_older_file(tmp_path):
     }
 
 
+def contents(folder):
+    return {path.name: path.read_text() for path in folder.iterdir()}
+
+
+def test_rotation_keeps_so_many_files_in_order_and_logs_each_that_it_deletes(tmp_path):
+    (tmp_path / "f.4").write_text("from when more were kept")
+    with capture_logs() as logs:
+        append(tmp_path / "f", *(f"{n},0\n" for n in range(6)), rotate_bytes=8, keep_files=3)
+    kept = {name: f"a,b\n{n},0\n" for name, n in (("f", 5), ("f.1", 4), ("f.2", 3), ("f.3", 2))}
+    assert contents(tmp_path) == kept | {"f.4": "from when more were kept"}
+    assert [(e["event"], e["file"]) for e in logs] == [("rotated_file_deleted", str(tmp_path / "f.3"))] * 2
+
+
+@pytest.mark.parametrize(
+    ("rotate", "old"),
+    [
+        ("mv f old", "a,b\n1,2\n"),
+        ("mv f old; touch f", "a,b\n1,2\n"),  # logrotate's `create`
+        ("cp f old; : > f", "a,b\n1,2\n"),  # and its `copytruncate`
+        ("rm f", None),
+    ],
+)
+def test_rows_follow_the_name(tmp_path, rotate, old):
+    file = AppendedFile(tmp_path / "f", "a,b\n", LOG)
+    file.write("1,2\n")
+    subprocess.run(rotate, shell=True, cwd=tmp_path, check=True)
+    file.write("3,4\n")
+    with pytest.raises(InputError, match="another process"):
+        append(tmp_path / "f")
+    file.close()
+    assert contents(tmp_path) == {"f": "a,b\n3,4\n"} | ({"old": old} if old else {})
+
+
+def test_rows_stay_in_the_moved_file_while_its_name_is_taken_and_are_never_lost_in_silence(tmp_path):
+    file = AppendedFile(tmp_path / "f", "a,b\n", LOG)
+    (tmp_path / "f").rename(tmp_path / "old")
+    (tmp_path / "f").write_text("my thesis")
+    file.write("1,2\n")
+    assert contents(tmp_path) == {"f": "my thesis", "old": "a,b\n1,2\n"}
+    (tmp_path / "old").unlink()
+    with pytest.raises(OSError, match="deleted"):
+        file.write("3,4\n")
+    (tmp_path / "f").unlink()
+    file.write("5,6\n")
+    file.close()
+    assert contents(tmp_path) == {"f": "a,b\n5,6\n"}
+
+
 def test_a_full_disk_leaves_no_half_row_and_writing_resumes(tmp_path, monkeypatch):
     real_write = os.write
 
@@ -131,7 +180,7 @@ def test_a_full_disk_leaves_no_half_row_and_writing_resumes(tmp_path, monkeypatc
         outlet.close()
     file.close()
     assert (tmp_path / "f").read_text() == "a,b\n1,2\n5,6\n"
-    assert outlet.lost == 2
+    assert outlet.troubles() == ["writes to f are being dropped (No space left on device), 2 so far"]
     assert [entry["event"] for entry in logs] == ["output_failing", "output_recovered"]
 
 
