@@ -2,8 +2,9 @@
 ARG BASE=python:3.11-slim
 
 FROM ${BASE} AS build
-# For the estimators' kernels. The compiler stays out of the final image.
-RUN apt-get update -qq && apt-get install -y -qq --no-install-recommends gcc libc6-dev
+# For the estimators' kernels, and for pymetis where it has no wheel, as on arm64. The compilers stay out of
+# the final image.
+RUN apt-get update -qq && apt-get install -y -qq --no-install-recommends g++
 COPY . /src
 RUN python -m venv /opt/gridhorizon && /opt/gridhorizon/bin/pip install --no-cache-dir /src
 
