@@ -2,14 +2,26 @@
 
 import numpy as np
 
-from state_estimators.protocol import AreaModel, Link, Nameplate
-from topology.grid import BusKind
+from state_estimators.protocol import FEEDER, VOLTAGE, AreaModel, Link, Nameplate
+from topology.channels import Channel
+from topology.feeders import unmetered_share
+from topology.grid import BusKind, Ints
 from topology.system import Area, System
 
 
-def area_model(system: System, area: Area) -> AreaModel:
-    grid = area.grid
-    branches = [-1 if c.is_voltage else grid.branch_end[c.branch_end][0] for c in area.channels]
+def model_channel_rows(area: Area, *, feeders: bool) -> Ints:
+    """Where each channel of the model stands among the area's."""
+    return np.flatnonzero([feeders or not channel.feeder for channel in area.channels])
+
+
+def area_model(system: System, area: Area, *, feeders: bool = True) -> AreaModel:
+    """Only a method that `infers` can use `feeders`."""
+    grid, rows = area.grid, model_channel_rows(area, feeders=feeders)
+    channels = [area.channels[row] for row in rows]
+    branches = [
+        grid.branch_end[c.branch_end][0] if c.is_on_branch else VOLTAGE if c.is_voltage else FEEDER
+        for c in channels
+    ]
     return AreaModel(
         name=area.name,
         buses=grid.buses.number,
@@ -17,10 +29,10 @@ def area_model(system: System, area: Area) -> AreaModel:
         links=tuple(Link(border.neighbour, border.own, border.far) for border in area.borders),
         nominal_hz=system.frequency,
         rate=system.rate,
-        h=area.h,
-        sigma=system.sigma(area.channels),
-        channel_names=tuple(channel.name for channel in area.channels),
-        channel_pmu=np.array([k for k, pmu in enumerate(area.pmus) for _ in pmu.channels], np.int64),
+        h=area.h[rows],
+        sigma=system.sigma(channels),
+        channel_names=tuple(channel.name for channel in channels),
+        channel_pmu=np.array([k for k, pmu in enumerate(area.pmus) for _ in pmu.channels], np.int64)[rows],
         channel_branch=np.array(branches, np.int64),
         pmu_column=np.array([grid.position[pmu.bus] for pmu in area.pmus], np.int64),
         branch_names=tuple(name for name, _ in grid.end_names),
@@ -29,11 +41,11 @@ def area_model(system: System, area: Area) -> AreaModel:
         branch_in_service=grid.branches.in_service,
         shunt=grid.buses.shunt[: area.own_count],
         zero_injection=np.flatnonzero(np.isin(area.buses, system.spec.zero_injection)),
-        nameplate=_nameplate(system, area),
+        nameplate=_nameplate(system, area, channels),
     )
 
 
-def _nameplate(system: System, area: Area) -> Nameplate:
+def _nameplate(system: System, area: Area, channels: list[Channel]) -> Nameplate:
     buses, branches, generators, own = (
         area.grid.buses,
         area.grid.branches,
@@ -57,9 +69,9 @@ def _nameplate(system: System, area: Area) -> Nameplate:
         generation=generation[:own],
         set_point=set_point[:own],
         is_slack=buses.kind[:own] == BusKind.REFERENCE,
-        transformer_share=system.transformer_share(area.channels),
+        transformer_share=system.transformer_share(channels),
         branch_share=np.array([shares.resistance, shares.reactance, shares.charging]),
         load_share=shares.load,
-        unmetered_share=np.zeros(len(area.pmus)),
-        white_noise=system.declared_noise(area.channels),
+        unmetered_share=np.array([unmetered_share(area.grid, pmu) for pmu in area.pmus]),
+        white_noise=system.declared_noise(channels),
     )

@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 
 from pmu_stream.sample import Sample, frame_number
+from pmu_stream.synthetic.feeder_currents import FeederCurrents
 from pmu_stream.synthetic.field.faults import Fault as Fault
 from pmu_stream.synthetic.field.simulator import FieldSimulator as FieldSimulator
 from pmu_stream.synthetic.noise import CORRUPTION_PU as CORRUPTION_PU
@@ -47,10 +48,11 @@ class Simulator:
         grid, channels = system.grid, system.channels
         self._sigma = system.sigma(channels)
         self._is_voltage = np.array([channel.is_voltage for channel in channels], bool)
-        self._currents = np.flatnonzero(~self._is_voltage)
+        self._currents = np.flatnonzero([channel.is_on_branch for channel in channels])
         self._current_branch = np.array(
             [grid.branch_end[channels[row].branch_end][0] for row in self._currents], np.int64
         )
+        self._feeders = FeederCurrents(system)
         self._channel_row = {channel.name: row for row, channel in enumerate(channels)}
         self._pmu_buses = np.array([grid.position[pmu.bus] for pmu in system.pmus], np.int64)
 
@@ -74,6 +76,8 @@ class Simulator:
 
         phasors = system.h @ truth
         phasors[self._currents[~grid.closed[self._current_branch]]] = 0
+        if len(self._feeders.rows):
+            phasors[self._feeders.rows] = self._feeders.at(truth, *grid.injections_and_loads(truth))
         for name in self._corrupted:
             row = self._channel_row[name]
             phasors[row] = corrupted(phasors[row])

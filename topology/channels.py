@@ -1,5 +1,6 @@
 """What a PMU measures, and the linear model z = H v of it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,11 @@ from topology.grid import Floats, Grid
 
 @dataclass(frozen=True)
 class Channel:
-    """One phasor: `V3`, the voltage of bus 3, or `I3-1`, the current that leaves it towards bus 1."""
+    """One phasor: `V3`, the voltage of bus 3, or `I3-1`, the current that leaves it towards bus 1.
+
+    `V3#2` is a second reading of that voltage. `I3:gen`, `I3:load` and `I3:load#2` leave the bus into
+    feeders: equipment that is no branch of the model.
+    """
 
     name: str
     bus: int  # the number of the bus where it is measured
@@ -21,12 +26,17 @@ class Channel:
         return self.name.startswith("V")
 
     @property
+    def feeder(self) -> str:
+        """Either "gen" or "load"; empty for a voltage or a branch's current."""
+        return self.name.partition(":")[2].partition("#")[0]
+
+    @property
     def is_on_branch(self) -> bool:
-        return not self.is_voltage
+        return not self.is_voltage and ":" not in self.name
 
     @property
     def branch_end(self) -> str:
-        """A current's key in `Grid.branch_end`."""
+        """A branch current's key in `Grid.branch_end`."""
         return self.name[1:]
 
 
@@ -42,8 +52,14 @@ def channels_by_bus(grid: Grid, *, in_service_only: bool = True) -> dict[int, li
     return channels
 
 
+def is_further_channel(name: str, bus: int) -> bool:
+    """Whether this names a further reading of the bus's voltage, or one of its feeders."""
+    number = r"#([2-9]|[1-9][0-9])"
+    return bool(re.fullmatch(rf"V{bus}{number}|I{bus}:(gen|load)({number})?", name))
+
+
 def measurement_matrix(grid: Grid, channels: Sequence[Channel]) -> sp.csr_array:
-    """Complex H, (channels, buses). A current's row is that of its branch when closed."""
+    """Complex H, (channels, buses). A current's row is its closed branch's; a feeder's is empty."""
     rows: list[int] = []
     columns: list[int] = []
     values: list[complex] = []
@@ -52,7 +68,7 @@ def measurement_matrix(grid: Grid, channels: Sequence[Channel]) -> sp.csr_array:
             rows.append(row)
             columns.append(grid.position[channel.bus])
             values.append(1)
-        else:
+        elif channel.is_on_branch:
             branch, end = grid.branch_end[channel.branch_end]
             rows += [row, row]
             columns += grid.branches.ends[branch].tolist()

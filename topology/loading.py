@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from topology.channels import Channel
 from topology.formats.cases import CASE_SUFFIXES, read_case
 from topology.grid import Grid, Ints
 from topology.system import System
@@ -124,10 +125,17 @@ def _check_bounds(spec: SystemSpec, places: Places) -> None:
 
 def _check_zero_injection(spec: SystemSpec, grid: Grid, places: Places) -> None:
     generating = set(grid.generators.bus.tolist())
+    feeders = {
+        pmu.bus: name for pmu in spec.pmu for name in pmu.channels or () if Channel(name, pmu.bus).feeder
+    }
     for item, bus in enumerate(spec.zero_injection):
         require_bus(grid, bus, ("zero_injection", item), places)
         position = grid.position.get(bus)
         if position is not None and (position in generating or grid.buses.load[position]):
             cause = f"bus {bus} has {'a generator' if position in generating else 'a load'} in the case"
-            cure = "Remove it from `zero_injection`, which would force its current to zero."
-            raise InputError(places("zero_injection", item), cause, cure)
+        elif bus in feeders:
+            cause = f"bus {bus} has the feeder {feeders[bus]}"
+        else:
+            continue
+        cure = "Remove it from `zero_injection`, which would force its current to zero."
+        raise InputError(places("zero_injection", item), cause, cure)

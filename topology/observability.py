@@ -29,7 +29,7 @@ def observable_buses(
     """For each bus, whether the channels determine it. `given` and `zero_injection` are positions."""
     measured = [grid.position[channel.bus] for channel in channels if channel.is_voltage]
     anchors = np.r_[np.array(measured, np.int64), given]
-    branches = np.array([grid.branch_end[c.branch_end][0] for c in channels if not c.is_voltage], np.int64)
+    branches = np.array([grid.branch_end[c.branch_end][0] for c in channels if c.is_on_branch], np.int64)
     links = grid.branches.ends[branches[grid.branches.in_service[branches]]]
     group = components(grid.bus_count, links)
     settled = np.isin(group, group[anchors])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from topology.channels import Channel, measurement_matrix
 from topology.grid import Floats, Grid, Ints
-from topology.system_file.spec import CHANNEL_KEYS, PmuSpec, SystemSpec
+from topology.system_file.spec import CHANNEL_KEYS, NoiseSpec, PmuSpec, SystemSpec
 from user_files.errors import InputError, suggestion
 
 WHOLE_GRID = "all"
@@ -109,9 +109,16 @@ class System:
     def h(self) -> sp.csr_array:
         return measurement_matrix(self.grid, self.channels)
 
+    @cached_property
+    def noise(self) -> NoiseSpec:
+        """The grid-wide figures. The default for currents follows the grid's size, not its base power."""
+        noise = self.spec.noise
+        scale = 1 if "current" in noise.model_fields_set else self.grid.typical_power
+        return noise.model_copy(update={"current": scale * noise.current})
+
     def sigma(self, channels: Sequence[Channel]) -> Floats:
         """The deviation of the white noise in each real and imaginary part."""
-        return self._figures("noise", channels, self.spec.noise.model_dump())
+        return self._figures("noise", channels, self.noise.model_dump())
 
     def declared_noise(self, channels: Sequence[Channel]) -> Floats:
         """`sigma` where the file gives it, and NaN where that is only the default."""

@@ -40,7 +40,7 @@ def check_scale(
         bases = channel_bases(system.grid, system.channels)[voltages]
         _explain_level(typical[voltages], bases, units, place, warn)
 
-    currents = np.flatnonzero(~is_voltage & (typical > 0))
+    currents = np.flatnonzero(~is_voltage & ~_is_feeder(system) & (typical > 0))
     branches = [system.grid.branch_end[system.channels[row].branch_end][0] for row in currents]
     drops = typical[currents] * np.abs(system.grid.branches.impedance[branches])
     if len(drops) >= 3 and _middle(drops) > LARGEST_USUAL_DROP_PU:
@@ -95,8 +95,10 @@ def check_against_network(
     """Radians as degrees, and reversed currents. Both arrays are (frames, channels), NaN where missing."""
     is_voltage = _is_voltage(system)
     phasors, spread = _steady(magnitudes, np.radians(angles), is_voltage)
-    frames = np.isfinite(magnitudes + angles).sum(axis=0)
-    noise = system.sigma(system.channels)
+    # The network says nothing of a feeder's current.
+    frames = np.isfinite(magnitudes + angles).sum(axis=0) * ~_is_feeder(system)
+    # A declared noise may be far below what the voltage transformers add.
+    noise = np.maximum(system.sigma(system.channels), is_voltage * system.transformer_share(system.channels))
     # A current of nothing but noise may be that of an open line, which the model has closed.
     used = (frames > 0) & (np.nan_to_num(_median(magnitudes)) > 4 * noise)
     if not (used & is_voltage).any():
@@ -162,7 +164,7 @@ def _against_power_flow(system: System, phasors: Complexes, seen: Bools, pmu_of:
     is_voltage, grid = _is_voltage(system), system.grid
     expected *= np.exp(1j * np.angle(np.vdot(expected[is_voltage & seen], phasors[is_voltage & seen])))
     size, excess = np.abs(expected), np.where(is_voltage, 0, phasors - expected)
-    large = seen & ~is_voltage & (size > 10 * system.spec.noise.current)
+    large = seen & ~is_voltage & (size > 10 * system.noise.current)
     if not large.any() or _middle(np.abs(excess[large]) / size[large]) > 0.25:
         return []
     degree = np.bincount(grid.branches.ends[grid.branches.in_service].ravel(), minlength=grid.bus_count)
@@ -200,6 +202,10 @@ def _report_reversals(
 
 def _is_voltage(system: System) -> Bools:
     return np.array([channel.is_voltage for channel in system.channels], bool)
+
+
+def _is_feeder(system: System) -> Bools:
+    return np.array([bool(channel.feeder) for channel in system.channels], bool)
 
 
 def _middle(values: Floats) -> float:

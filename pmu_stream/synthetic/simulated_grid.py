@@ -50,10 +50,11 @@ class SimulatedGrid:
             self._response(scenario.swing_share * shares, 0.0, LARGEST_SWING_PU)
             for shares in _swing_shares(system, grid)
         ]
-        self._injection = grid.bus_admittance()[np.flatnonzero(idle)]
         # Buses that a closed tie joins move as one.
         node = islands(grid, closed & grid.branches.is_tie)
         self._leader = np.unique(node, return_index=True)[1][node]
+        self._admittance = grid.bus_admittance()
+        self._injection = self._admittance[np.flatnonzero(idle)]
         self._gram_factor = None
         if scenario.walk_pu and idle.any():
             self._gram_factor = splu(sp.csc_array(self._injection @ self._injection.conj().T))
@@ -68,6 +69,13 @@ class SimulatedGrid:
         if self._gram_factor is not None:  # keep the part of the walk that injects nothing at idle buses
             walked = walked - self._injection.conj().T @ self._gram_factor.solve(self._injection @ walked)
         return (voltage + walked) * np.exp(1j * scenario.turn_rad(seconds))
+
+    def injections_and_loads(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
+        """At a generator's bus the load is the case's, and the generator makes up the rest."""
+        injections = voltage * (self._admittance @ voltage).conj()
+        loads, generating = -injections, self._grid.generators.bus
+        loads[generating] = self._grid.buses.load[generating]
+        return injections, loads
 
     def _turned(self, voltage: Complexes) -> Complexes:
         """With the reference bus of each island at angle 0."""

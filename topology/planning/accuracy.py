@@ -42,7 +42,7 @@ class Accuracy:
 
     def variance_with_pmu(self, candidates: Bools) -> Iterator[tuple[int, Floats]]:
         """Every bus's variance with one more PMU, for the most promising of these buses, by number."""
-        grid, noise = self._system.grid, self._system.spec.noise
+        grid, noise = self._system.grid, self._system.noise
         # Promise: what the new PMU would take off the variances of its own and the next buses alone.
         closed = grid.branches.in_service
         near, far = np.r_[grid.branches.ends[closed], grid.branches.ends[closed, ::-1]].T
@@ -63,7 +63,8 @@ class Accuracy:
 def _closed_rows(system: System) -> Floats:
     grid = system.grid
     closed = (
-        c.is_voltage or grid.branches.in_service[grid.branch_end[c.branch_end][0]] for c in system.channels
+        not c.is_on_branch or grid.branches.in_service[grid.branch_end[c.branch_end][0]]
+        for c in system.channels
     )
     return np.fromiter(closed, float)
 

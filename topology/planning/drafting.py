@@ -44,7 +44,9 @@ def draft_system(
         AreaSpec(name=f"A{number}", buses=sorted(grid.buses.number[area_of_bus == area].tolist()))
         for area, number in enumerate(area_numbers)
     ]
-    keys = {"case": case, "frequency": frequency, "rate": rate, "zero_injection": zero_injection_buses(grid)}
+    fed = {pmu.bus for pmu in existing if any(channel.feeder for channel in pmu.channels)}
+    idle = [bus for bus in zero_injection_buses(grid) if bus not in fed]
+    keys = {"case": case, "frequency": frequency, "rate": rate, "zero_injection": idle}
     system = system_from_spec(
         SystemSpec.model_validate({**keys, "area": areas, "pmu": pmus}), grid, Path(case)
     )
@@ -89,7 +91,7 @@ def _internal_links(grid: Grid) -> Ints:
 
 def _bundles(grid: Grid, existing: Sequence[Pmu], area_count: int, case: str) -> Ints:
     """Groups of buses to keep in one area. A bus stays with its node, and with a PMU that sees it."""
-    ends = (grid.branch_end[c.branch_end] for pmu in existing for c in pmu.channels if not c.is_voltage)
+    ends = (grid.branch_end[c.branch_end] for pmu in existing for c in pmu.channels if c.is_on_branch)
     seen = [grid.branches.ends[b, [1 - end, end]] for b, end in ends if grid.branches.in_service[b]]
     pairs = np.array(seen, np.int64).reshape(-1, 2)
     pairs = pairs[~np.isin(grid.buses.number[pairs[:, 0]], [pmu.bus for pmu in existing])]

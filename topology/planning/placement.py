@@ -59,7 +59,7 @@ def _sight(grid: Grid, existing: Sequence[Pmu], free: Bools) -> sp.csr_array:
     for pmu in existing:
         if any(channel.is_voltage for channel in pmu.channels):
             at = grid.position[pmu.bus]
-            ends = (grid.branch_end[c.branch_end] for c in pmu.channels if not c.is_voltage)
+            ends = (grid.branch_end[c.branch_end] for c in pmu.channels if c.is_on_branch)
             measured += [
                 (grid.branches.ends[b, 1 - end], at) for b, end in ends if grid.branches.in_service[b]
             ]
@@ -73,7 +73,7 @@ def _seen_already(grid: Grid, area_of_bus: Ints, existing: Sequence[Pmu]) -> Boo
     inner = np.equal(*area_of_bus[grid.branches.ends].T)
     channels = (channel for pmu in existing for channel in pmu.channels)
     return observable_buses(
-        grid, [c for c in channels if c.is_voltage or inner[grid.branch_end[c.branch_end][0]]]
+        grid, [c for c in channels if not c.is_on_branch or inner[grid.branch_end[c.branch_end][0]]]
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from topology.channels import Channel, channels_by_bus
+from topology.channels import Channel, channels_by_bus, is_further_channel
 from topology.grid import Grid
 from topology.system import Pmu
 from topology.system_file.spec import CHANNEL_KEYS, PmuSpec
@@ -34,6 +34,10 @@ def build_pmus(specs: Sequence[PmuSpec], grid: Grid, places: Places) -> tuple[Pm
         if spec.channels is not None:
             channels = _chosen(spec, possible[spec.bus], ("pmu", index, "channels"), places)
         _check_signals(spec, channels, possible[spec.bus], ("pmu", index), places)
+        if spec.unmetered is not None and not any(channel.feeder for channel in channels):
+            cause = f"the PMU at bus {spec.bus} has `unmetered`, but no feeder among its channels"
+            cure = f"Remove it, or list I{spec.bus}:load or I{spec.bus}:gen in `channels`."
+            raise InputError(places("pmu", index, "unmetered"), cause, cure)
         pmus[spec.bus] = Pmu(spec.bus, idcode, tuple(channels), spec)
     return tuple(pmus.values())
 
@@ -63,12 +67,14 @@ def _chosen(spec: PmuSpec, possible: list[Channel], keys: Keys, places: Places) 
         raise InputError(places(*keys), f"the PMU at bus {spec.bus} has no channels", cure)
     by_name = {channel.name: channel for channel in possible}
     for index, name in enumerate(spec.channels):
-        if name not in by_name:
+        if name not in by_name and not is_further_channel(name, spec.bus):
             cause = f"'{name}' is not a channel at bus {spec.bus}"
-            raise InputError(places(*keys, index), cause, f"Choose from {listing(by_name, most=24)}.")
+            further = f"V{spec.bus}#2, I{spec.bus}:gen, I{spec.bus}:load and I{spec.bus}:load#2"
+            cure = f"Choose from {listing(by_name, most=24)}. Further ones are named like {further}."
+            raise InputError(places(*keys, index), cause, cure)
         if name in spec.channels[:index]:
             raise InputError(places(*keys, index), f"the channel {name} is listed twice", "Remove one.")
-    return [by_name[name] for name in spec.channels]
+    return [Channel(name, spec.bus) for name in spec.channels]
 
 
 def _check_signals(

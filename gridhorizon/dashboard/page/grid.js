@@ -11,9 +11,9 @@ export class Grid {
     this.branchAt = new Map(this.branches.name.map((name, at) => [name, at]));
   }
 
-  /** The bus of a channel ("V3", "I3-1"), a branch ("3-1") or a PMU ("3"). */
+  /** The bus of a channel ("V3", "I3-1", "I3:load"), a branch ("3-1") or a PMU ("3"). */
   busOf(subject) {
-    const number = Number(/^[VI]?(\d+)(-\d+(#\d+)?)?$/.exec(subject)?.[1]);
+    const number = Number(/^[VI]?(\d+)(-\d+|:gen|:load)?(#\d+)?$/.exec(subject)?.[1]);
     return this.row.has(number) ? number : null;
   }
 

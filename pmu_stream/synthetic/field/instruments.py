@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pmu_stream.sample import Sample
+from pmu_stream.synthetic.feeder_currents import FeederCurrents
 from pmu_stream.synthetic.field.faults import Fault
 from pmu_stream.synthetic.field.planted import PlantedErrors
 from pmu_stream.synthetic.field.true_grid import TrueGrid
@@ -25,6 +26,7 @@ class Instruments:
         self._on_branch = np.flatnonzero([channel.is_on_branch for channel in channels])
         ends = [grid.branch_end[channels[row].branch_end] for row in self._on_branch]
         self._branch, self._end = np.array(ends, np.int64).reshape(-1, 2).T
+        self._feeders = FeederCurrents(system)
         self._channel_row = {channel.name: row for row, channel in enumerate(channels)}
         self._pmu_buses = np.array([grid.position[pmu.bus] for pmu in system.pmus], np.int64)
         self._breakers = {end: grid.branch_end[end][0] for pmu in system.pmus for end in pmu.spec.breakers}
@@ -33,6 +35,8 @@ class Instruments:
     def true_phasors(self, true: TrueGrid) -> Complexes:
         phasors = true.voltage[self._bus]
         phasors[self._on_branch] = true.branch_currents()[self._branch, self._end]
+        if len(self._feeders.rows):
+            phasors[self._feeders.rows] = self._feeders.at(true.voltage, true.injections(), true.loads())
         return phasors
 
     def read(self, time: float, true: TrueGrid, faults: Collection[Fault]) -> Sample:

@@ -7,7 +7,7 @@ import numpy as np
 from topology.grid import Complexes, Floats, Grid
 from topology.system import System
 
-# The least and the most white noise measured on real channels.
+# The least and the most white noise measured on real channels. Currents are of `Grid.typical_power`.
 VOLTAGE_NOISE_PU = (1e-5, 4e-5)
 ANGLE_NOISE_DEG = (0.001, 0.004)
 CURRENT_NOISE_PU = (3e-4, 3e-3)
@@ -42,8 +42,9 @@ def draw_errors(system: System, random: np.random.Generator) -> PlantedErrors:
         return np.exp(random.uniform(np.log(least), np.log(most), len(channels)))
 
     of_voltage = np.column_stack([between(*VOLTAGE_NOISE_PU), np.radians(between(*ANGLE_NOISE_DEG))])
+    of_current = between(*CURRENT_NOISE_PU) * system.grid.typical_power
     is_voltage = np.array([channel.is_voltage for channel in channels], bool)
-    usual = np.where(is_voltage[:, None], of_voltage, between(*CURRENT_NOISE_PU)[:, None])
+    usual = np.where(is_voltage[:, None], of_voltage, of_current[:, None])
     declared = system.declared_noise(channels)[:, None]
     return PlantedErrors(
         gain=(1 + np.maximum(ratio, _LEAST_ERROR)) * np.exp(1j * phase),

@@ -43,6 +43,7 @@ class ScadaScanner:
         has_power = np.r_[injects, np.repeat(grid.branches.in_service, 2)]
         self._bus = np.r_[np.arange(count), power_bus, power_bus]
         self._is_metered = np.r_[np.ones(count, bool), has_power, has_power] & has_station[self._bus]
+        self._floor_pu = POWER_FLOOR_PU * grid.typical_power
         self._is_voltage = np.arange(len(self._bus)) < count
         self._fixed = FIXED_PART * random.normal(size=len(self._bus))
 
@@ -64,7 +65,7 @@ class ScadaScanner:
         true = np.r_[np.abs(self._true.voltage), power.real, power.imag][rows]
         apparent = np.r_[np.zeros(len(due)), np.abs(power), np.abs(power)][rows]
         is_voltage = self._is_voltage[rows]
-        sigma = np.where(is_voltage, VOLTAGE_SHARE, POWER_FLOOR_PU + POWER_SHARE * apparent)
+        sigma = np.where(is_voltage, VOLTAGE_SHARE, self._floor_pu + POWER_SHARE * apparent)
         value = true + sigma * (self._fixed[rows] + WHITE_PART * self._random.normal(size=len(rows)))
         value = np.where(is_voltage, np.abs(value), value)
         arrival = frame + self._delay[self._bus[rows]] * (frame > 0)

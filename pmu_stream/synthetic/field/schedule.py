@@ -61,7 +61,7 @@ class Schedule:
         # What stands still and what wanders add up to the declared deviation.
         stale = math.sqrt(max(system.spec.uncertainty.load**2 - scenario.bus_share**2, 0))
         stiffness = np.abs(system.grid.bus_admittance().diagonal()) + 1e-9
-        set_point_pu = np.minimum(SET_POINT_PU, SET_POINT_CURRENT_PU / stiffness)
+        set_point_pu = np.minimum(SET_POINT_PU, SET_POINT_CURRENT_PU * system.grid.typical_power / stiffness)
         self._standing = random.normal(size=(4, count)) * np.array([stale, stale, stale, 0])[:, None]
         self._standing[3] = set_point_pu * random.normal(size=count)
         self._wandering = np.full((4, count), scenario.bus_share)
