@@ -7,7 +7,13 @@ import typer
 
 
 def command(
-    estimates: Annotated[Path, typer.Argument(metavar="EST.csv", help="The estimates; - is standard input.")],
+    estimates: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="Estimates or flows; - is standard input. Areas and periods are joined, and runs compared.",
+        ),
+    ],
     output: Annotated[
         Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file; - is PNG on standard output.")
     ],
@@ -21,8 +27,15 @@ def command(
     reference: Annotated[
         int | None, typer.Option(help="The bus that angles are shown against. Default: the file's first.")
     ] = None,
+    branch: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="3-1",
+            help="A flow to draw, as it leaves the first bus; up to 8. Default: the largest three.",
+        ),
+    ] = None,
 ) -> None:
-    """Draw a run's magnitudes, angles, error and quality over time."""
-    from gridhorizon.results.plotting.files import plot_file
+    """Draw a run's magnitudes, angles, error, quality and flows over time."""
+    from gridhorizon.results.plotting.files import plot_files
 
-    plot_file(estimates, truth, output, bus or (), reference)
+    plot_files(estimates, truth, output, bus or (), reference, branch or ())

@@ -66,30 +66,37 @@ def truth_output(path: Path, buses: Ints) -> Iterator[Callable[[float, Complexes
 def read_voltages(path: Path, *, warn: Callable[[str], None] = warnings.warn) -> Iterator[VoltageFrame]:
     """Stream a truth file or an estimates file, frame by frame."""
     with open_table(path, TRUTH_COLUMNS, warn=warn) as table:
-        times = TimeColumn(table)
-        bus, magnitude, angle = (table.column(name) for name in TRUTH_COLUMNS[1:])
-        deviations = [table.find("vm_std"), table.find("va_std_deg")]
-        labels = [table.find("area"), table.find("quality")]
-        last_time = None
-        for time, group in groupby(table.rows(), times.read):
-            rows = list(islice(group, MAX_ROWS_IN_A_FRAME + 1))
-            if last_time is not None and time < last_time:
-                raise InputError(table.place(rows[0].line), "time goes backwards", "Sort the rows by time.")
-            last_time = time
-            vm_std, va_std_deg = (None if at is None else table.numbers_down(rows, at) for at in deviations)
-            area, quality = (
-                None if at is None else tuple(r.cells[at].strip() for r in rows) for at in labels
-            )
-            polar = table.numbers_down(rows, magnitude), table.numbers_down(rows, angle)
-            yield VoltageFrame(time, _buses(table, rows, bus), *polar, vm_std, va_std_deg, area, quality)
-        if last_time is None:
-            raise InputError(table.name, "there are no rows below the header", "Write the file again.")
+        yield from voltages_of(table)
+
+
+def voltages_of(table: Table) -> Iterator[VoltageFrame]:
+    bus, magnitude, angle = (table.column(name) for name in TRUTH_COLUMNS[1:])
+    deviations = [table.find("vm_std"), table.find("va_std_deg")]
+    labels = [table.find("area"), table.find("quality")]
+    for time, rows in frames_of(table):
+        vm_std, va_std_deg = (None if at is None else table.numbers_down(rows, at) for at in deviations)
+        area, quality = (None if at is None else tuple(r.cells[at].strip() for r in rows) for at in labels)
+        polar = table.numbers_down(rows, magnitude), table.numbers_down(rows, angle)
+        yield VoltageFrame(time, _buses(table, rows, bus), *polar, vm_std, va_std_deg, area, quality)
+
+
+def frames_of(table: Table) -> Iterator[tuple[float, list[Row]]]:
+    """The rows of each time, of a table in the order of time."""
+    times, last_time = TimeColumn(table), None
+    for time, group in groupby(table.rows(), times.read):
+        rows = list(islice(group, MAX_ROWS_IN_A_FRAME + 1))
+        if last_time is not None and time < last_time:
+            raise InputError(table.place(rows[0].line), "time goes backwards", "Sort the rows by time.")
+        if len(rows) > MAX_ROWS_IN_A_FRAME:
+            cause = f"more than {MAX_ROWS_IN_A_FRAME:,} rows have this time"
+            raise InputError(table.place(rows[0].line), cause, "Give times to the millisecond or better.")
+        last_time = time
+        yield time, rows
+    if last_time is None:
+        raise InputError(table.name, "there are no rows below the header", "Write the file again.")
 
 
 def _buses(table: Table, rows: list[Row], column: int) -> Ints:
-    if len(rows) > MAX_ROWS_IN_A_FRAME:
-        cause = f"more than {MAX_ROWS_IN_A_FRAME:,} rows have this time"
-        raise InputError(table.place(rows[0].line), cause, "Give times to the millisecond or better.")
     numbers = table.numbers_down(rows, column)
     whole = (np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))
     if not whole.all():

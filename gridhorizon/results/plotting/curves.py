@@ -12,43 +12,63 @@ from topology.grid import Floats, Ints
 from user_files.errors import InputError, listing
 
 MOST_POINTS = 4096
-_SAME_TIME_S = 1.1e-3  # a spreadsheet may have rounded one file's times to the millisecond
+COUNTED_QUALITIES = ("degraded", "unobservable", "inferred", "dead")
+SAME_TIME_S = 1.1e-3  # a spreadsheet may have rounded one file's times to the millisecond
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class Traces:
     """Each point stands for one or more frames, and keeps their extremes, so a spike is never thinned out."""
 
-    buses: tuple[int, ...]
-    reference: int
     frames: int
-    times: Floats  # (points,) UNIX seconds
     low: dict[str, Floats]  # (points, buses) for what each chosen bus has, and otherwise (points, 1)
     high: dict[str, Floats]
+
+    @property
+    def times(self) -> Floats:
+        """(points,) UNIX seconds."""
+        return self.low["time"][:, 0]
+
+    def has(self, name: str) -> bool:
+        return bool(np.isfinite(self.high[name]).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Curves(Traces):
+    buses: tuple[int, ...]
+    reference: int
     mean_error_pu: float  # NaN without a truth
 
 
-class _Thinner:
-    """Whenever it is full, it merges neighbouring points."""
+class Thinner:
+    """Takes the same measures of each frame. Whenever it is full, it merges neighbouring points."""
 
-    def __init__(self, width: int) -> None:
-        self.low, self.high = np.full((2, MOST_POINTS, width), np.nan)
-        self.rows = 0
-        self._rows_a_point = 1
+    def __init__(self) -> None:
+        self._widths: dict[str, int] = {}
+        self._rows, self._rows_a_point = 0, 1
 
-    @property
-    def points(self) -> int:
-        return math.ceil(self.rows / self._rows_a_point)
-
-    def add(self, row: Floats) -> None:
-        if self.rows == MOST_POINTS * self._rows_a_point:
-            for kept, extreme in ((self.low, np.fmin), (self.high, np.fmax)):
+    def add(self, measures: dict[str, Floats]) -> None:
+        row = np.concatenate(list(measures.values()))
+        if not self._rows:
+            self._widths = {name: len(values) for name, values in measures.items()}
+            self._low, self._high = np.full((2, MOST_POINTS, len(row)), np.nan)
+        if self._rows == MOST_POINTS * self._rows_a_point:
+            for kept, extreme in ((self._low, np.fmin), (self._high, np.fmax)):
                 kept[: MOST_POINTS // 2] = extreme(kept[::2], kept[1::2])
                 kept[MOST_POINTS // 2 :] = np.nan
             self._rows_a_point *= 2
-        at = self.rows // self._rows_a_point
-        self.low[at], self.high[at] = np.fmin(self.low[at], row), np.fmax(self.high[at], row)
-        self.rows += 1
+        at = self._rows // self._rows_a_point
+        self._low[at], self._high[at] = np.fmin(self._low[at], row), np.fmax(self._high[at], row)
+        self._rows += 1
+
+    def traces(self) -> tuple[int, dict[str, Floats], dict[str, Floats]]:
+        """The fields of Traces."""
+        points, cuts = math.ceil(self._rows / self._rows_a_point), np.cumsum(list(self._widths.values()))[:-1]
+        low, high = (
+            dict(zip(self._widths, np.split(kept[:points], cuts, axis=1), strict=True))
+            for kept in (self._low, self._high)
+        )
+        return self._rows, low, high
 
 
 def read_curves(
@@ -66,12 +86,11 @@ def read_curves(
         buses = by_magnitude[[0, len(by_magnitude) // 2, -1]].tolist()
     chosen = tuple(dict.fromkeys(buses))
     wanted = np.array([bus if abs(bus) < 2**53 else math.nan for bus in (*chosen, reference)], float)
-    widths = {name: len(values) for name, values in _measures(*first, wanted).items()}
-    thinner, unseen = _Thinner(sum(widths.values())), {*chosen, reference}
+    thinner, unseen = Thinner(), {*chosen, reference}
     error_sum, scored = 0.0, 0
     for frame, truth in chain([first], pairs):
         measures = _measures(frame, truth, wanted)
-        thinner.add(np.concatenate(list(measures.values())))
+        thinner.add(measures)
         if unseen:
             unseen.difference_update(frame.buses.tolist())
         if np.isfinite(error := measures["error"][0]):
@@ -81,13 +100,8 @@ def read_curves(
         cure = f"Choose from {listing(first[0].buses.tolist())}."
         raise InputError(flag, f"the estimates have no bus {listing(sorted(unseen))}", cure)
 
-    cuts = np.cumsum(list(widths.values()))[:-1]
-    low, high = (
-        dict(zip(widths, np.split(kept[: thinner.points], cuts, axis=1), strict=True))
-        for kept in (thinner.low, thinner.high)
-    )
     mean_error = error_sum / scored if scored else math.nan
-    return Curves(chosen, reference, thinner.rows, low["time"][:, 0], low, high, mean_error)
+    return Curves(*thinner.traces(), chosen, reference, mean_error)
 
 
 def _with_truth(
@@ -96,9 +110,9 @@ def _with_truth(
     remaining = iter(truths)
     truth = next(remaining, None)
     for frame in estimates:
-        while truth and truth.time < frame.time - _SAME_TIME_S:
+        while truth and truth.time < frame.time - SAME_TIME_S:
             truth = next(remaining, None)
-        yield frame, truth if truth and truth.time <= frame.time + _SAME_TIME_S else None
+        yield frame, truth if truth and truth.time <= frame.time + SAME_TIME_S else None
 
 
 def _table_for(frame: VoltageFrame | None, buses: Floats | Ints) -> Floats:
@@ -141,7 +155,7 @@ def _measures(frame: VoltageFrame, truth: VoltageFrame | None, wanted: Floats) -
         "highest": np.fmax.reduce(frame.vm_pu),
         "error": _rms_of_parts(errors**2),
         "stated_error": stated,
-        **{name: qualities.count(name) if qualities else math.nan for name in ("degraded", "unobservable")},
+        **{name: qualities.count(name) if qualities else math.nan for name in COUNTED_QUALITIES},
     }
     return {
         **{name: np.array([value]) for name, value in whole_grid.items()},

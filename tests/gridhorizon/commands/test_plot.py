@@ -5,9 +5,10 @@ import pytest
 from matplotlib.image import imread
 
 from gridhorizon.errors import RunError
+from gridhorizon.results.plotting import figure
 from gridhorizon.results.plotting.curves import MOST_POINTS, read_curves
 from gridhorizon.results.plotting.figure import draw_run
-from gridhorizon.results.plotting.files import plot_file
+from gridhorizon.results.plotting.files import plot_files
 from gridhorizon.results.voltage_tables import VoltageFrame
 from rigs.commands import gridhorizon
 from user_files.errors import InputError
@@ -66,7 +67,7 @@ def test_a_long_run_is_thinned_but_keeps_its_spike_and_its_gap():
 
 def test_one_frame_without_deviations_can_be_drawn(tmp_path):
     (tmp_path / "one.csv").write_text("time,bus,vm_pu,va_deg\n5,1,1.0,0\n5,2,,\n")
-    plot_file(tmp_path / "one.csv", None, tmp_path / "one.SVG", (), None)
+    plot_files([tmp_path / "one.csv"], None, tmp_path / "one.SVG", (), None)
     assert "Bus 1" in (tmp_path / "one.SVG").read_text()
 
 
@@ -77,6 +78,7 @@ def test_one_frame_without_deviations_can_be_drawn(tmp_path):
         ({"buses": [10**400]}, "no bus"),
         ({"reference": 5}, "--reference: the estimates have no bus 5"),
         ({"buses": range(9)}, "up to 8"),
+        ({"branches": ["1-2"]}, "none of the files holds flows"),
         ({"truth": "other.csv"}, "shares no time"),
         ({"truth": "missing.csv"}, "missing.csv"),
         ({"output": "old.txt"}, ".png"),
@@ -88,11 +90,59 @@ def test_bad_input_leaves_the_old_picture(estimates, tmp_path, changes, message)
     asked |= {key: tmp_path / asked[key] for key in ("truth", "output") if asked[key]}
     asked["output"].write_text("old")
     with pytest.raises(InputError, match=message):
-        plot_file(estimates, **asked)
+        plot_files([estimates], **asked)
     assert asked["output"].read_text() == "old"
 
 
 def test_without_matplotlib_it_names_the_extra(estimates, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(RunError, match="`plot` extra"):
-        plot_file(estimates, None, tmp_path / "run.png", (), None)
+        plot_files([estimates], None, tmp_path / "run.png", (), None)
+
+
+@pytest.fixture
+def drawn(tmp_path, monkeypatch):
+    """Plots files of the given contents, and gives the curves of the estimates and of the flows."""
+    seen, draw = [], figure.draw_runs
+    monkeypatch.setattr(figure, "draw_runs", lambda *runs: seen.extend(runs) or draw(*runs))
+
+    def plot(files, **options):
+        for name, text in files.items():
+            (tmp_path / name).write_text(text)
+        plot_files([tmp_path / name for name in files], None, tmp_path / "plot.svg", **options)
+        return seen[-2:]
+
+    return plot
+
+
+def voltages(times, buses, level=1.0):
+    return HEADER + "".join(f"{t},{b},A,{level + b / 100},{-b},0.001,0.1,ok\n" for t in times for b in buses)
+
+
+def test_areas_and_periods_are_joined_and_runs_compared(drawn, tmp_path):
+    files = {
+        "north.csv": voltages(range(14, 20), [1, 2]),
+        "north.csv.1": voltages(range(10, 15), [1, 2]),
+        "south.csv": voltages(range(11, 20), [3]),
+        "_other $x_{1$.csv": voltages(range(10, 20), [1, 2, 3], level=0.9),
+    }
+    runs, _ = drawn(files, buses=[3])
+    assert list(runs) == ["north.csv.1 and 2 more", "_other $x_{1$.csv"]
+    first, other = runs.values()
+    assert first.times.tolist() == list(range(10, 20))
+    assert first.high["angle"][:, 0] == pytest.approx([np.nan] + [-2] * 9, nan_ok=True)
+    assert other.high["magnitude"][:, 0] == pytest.approx([0.93] * 10)
+    assert (tmp_path / "plot.svg").read_text().count("_other $x_{1$.csv") == 2  # the title and the legend
+
+
+def test_flows_are_drawn_at_the_end_that_is_asked_for(drawn):
+    header = "time,from_bus,to_bus,circuit,p_from_mw,q_from_mvar,p_to_mw,q_to_mvar\n"
+    rows = (f"{t},1,2,{c},{t * c},3,{1 - t * c},-2\n" for t in (10, 11) for c in (1, 2))
+    files = {"flows.csv": header + "".join(rows)}
+    assert drawn(files)[1]["flows.csv"].ends == ("1-2#2", "1-2")
+    runs, flows = drawn(files | {"run.csv": voltages([10, 11], [1, 2])}, branches=["2-1#2", "1-2"])
+    assert list(runs) == ["run.csv"]
+    assert flows["flows.csv"].high["p"].tolist() == [[-19, 10], [-21, 11]]
+    assert flows["flows.csv"].high["q"].tolist() == [[-2, 3], [-2, 3]]
+    with pytest.raises(InputError, match=r"no branch 1-3\. Choose from 1-2, 1-2#2"):
+        drawn(files, branches=["1-3"])
