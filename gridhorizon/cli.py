@@ -17,7 +17,7 @@ from user_files.errors import InputError
 
 COMMANDS = (
     *("demo", "simulate", "estimate", "run"),
-    *("init", "check", "pmu"),
+    *("init", "check", "tags", "pmu"),
     *("area", "replay", "status", "watch", "keys", "deploy"),
     *("calibration", "compare", "study", "plot", "scada"),
 )
