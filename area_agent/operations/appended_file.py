@@ -1,6 +1,8 @@
 """A live area's CSV file: it only grows, by whole rows, and survives a kill, a full disk or log rotation."""
 
+import csv
 import fcntl
+import io
 import os
 import stat
 from contextlib import suppress
@@ -11,11 +13,12 @@ from structlog.typing import FilteringBoundLogger
 from user_files.errors import InputError
 
 _BLOCK_BYTES = 2**16
+_LEAST_SHARED_COLUMNS = 5  # fewer, and another kind of table might begin alike
 _FLAGS = os.O_RDWR | os.O_CREAT | os.O_APPEND
 
 
 class AppendedFile:
-    """`-` is standard output. An existing file must begin with `header`.
+    """`-` is standard output. An existing file keeps its columns, if only the last differ.
 
     Rows go to whatever file has the name: after a rename or a deletion, the next write begins a new one.
     At `rotate_bytes` the file becomes NAME.1, the older ones move up, and NAME.`keep_files` is deleted.
@@ -31,6 +34,7 @@ class AppendedFile:
     ) -> None:
         self._path, self._header, self._log = path, header.encode(), log
         self._rotate_bytes, self._keep_files = rotate_bytes, keep_files
+        self._other_width: int | None = None  # of a file with more or fewer columns than `header`
         to_standard_output = path == Path("-")
         self._descriptor = os.dup(1) if to_standard_output else self._open()
         self._is_ours = not to_standard_output and _is_regular(self._descriptor)
@@ -40,6 +44,10 @@ class AppendedFile:
         """All of the rows or, after an OSError, none."""
         # The size is asked for each time, so that a file emptied by log rotation gets its header again.
         size = self._size_of_current_file() if self._is_ours else int(self._has_header)
+        if not size:
+            self._other_width = None
+        elif self._other_width:
+            rows = fitted(rows, self._other_width)
         data = memoryview((b"" if size else self._header) + rows.encode())
         try:
             while data:
@@ -115,17 +123,35 @@ class AppendedFile:
         except BlockingIOError:
             cure = "Give each area a file of its own."
             raise InputError(self._path, "another process is writing this file", cure) from None
-        start = os.pread(descriptor, len(self._header) + 4, 0).removeprefix(b"\xef\xbb\xbf")
-        if not self._header.startswith(start.replace(b"\r\n", b"\n")[: len(self._header)]):
-            columns = self._header.decode().strip()[:70]
-            cure = "Name a new file, or one that the same area and option wrote."
-            raise InputError(self._path, f"cannot append: its first line is not '{columns}'", cure)
+        self._other_width = self._width_if_other(descriptor)
         size = os.fstat(descriptor).st_size
         whole = _end_of_last_row(descriptor, size)
         if whole < size:
             torn = os.pread(descriptor, 200, whole).decode(errors="replace")
             os.ftruncate(descriptor, whole)
             self._log.warning("torn_row_removed", output=str(self._path), row=torn)
+
+    def _width_if_other(self, descriptor: int) -> int | None:
+        start = os.pread(descriptor, len(self._header) + _BLOCK_BYTES, 0).removeprefix(b"\xef\xbb\xbf")
+        start = start.replace(b"\r\n", b"\n")
+        if self._header.startswith(start[: len(self._header)]):
+            return None
+        line, is_whole, _ = start.partition(b"\n")
+        ours, theirs = self._header.strip().split(b","), line.split(b",")
+        shared = min(len(ours), len(theirs))
+        if is_whole and shared >= _LEAST_SHARED_COLUMNS and ours[:shared] == theirs[:shared]:
+            return len(theirs)
+        columns = self._header.decode().strip()[:70]
+        cure = "Name a new file, or one that the same area and option wrote."
+        raise InputError(self._path, f"cannot append: its first line is not '{columns}'", cure)
+
+
+def fitted(rows: str, width: int) -> str:
+    """CSV rows, cut or filled to this many cells."""
+    text = io.StringIO()
+    cells = (row[:width] + [""] * (width - len(row)) for row in csv.reader(io.StringIO(rows)))
+    csv.writer(text, lineterminator="\n").writerows(cells)
+    return text.getvalue()
 
 
 def _is_regular(descriptor: int) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 from structlog.typing import FilteringBoundLogger
 
 from area_agent.calibration.keeper import CalibrationKeeper
-from area_agent.operations.appended_file import AppendedFile
+from area_agent.operations.appended_file import AppendedFile, fitted
 from area_agent.process import AreaProcess
 from area_agent.reload import Relayout, relayout
 from area_agent.report import LoggedEvent, Report
@@ -48,12 +48,14 @@ class LiveArea:
 
     def write_results(self, files: ResultFiles) -> None:
         tables = dict(files.tables(self._system, [self._area]))
-        appenders = {path: self._appender(path, table.header) for path, table in tables.items()}
+        headers = {path: table.header for path, table in tables.items()}
+        appenders = {path: self._appender(path, header) for path, header in headers.items()}
 
         def write(report: Report) -> None:
             for path, table in tables.items():
                 if rows := table.rows([report]):
-                    appenders[path](rows)
+                    is_alike = table.header == headers[path]  # a reloaded case may bring or lose names
+                    appenders[path](rows if is_alike else fitted(rows, headers[path].count(",") + 1))
 
         self._process.on_report.append(write)
         self._process.on_reload.append(lambda system, area: tables.update(files.tables(system, [area])))

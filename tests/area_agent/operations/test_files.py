@@ -91,6 +91,19 @@ def test_appending_keeps_whole_rows_and_drops_a_torn_one(tmp_path, before, after
     assert (tmp_path / "f").read_text() == after + "5,6\n"
 
 
+@pytest.mark.parametrize(
+    ("columns", "row"), [("a,b,c,d,e", "1,2,3,4,5"), ("a,b,c,d,e,name,more", '1,2,3,4,5,"Oak, North",')]
+)
+def test_a_file_keeps_the_columns_that_it_has_and_the_next_gets_the_new_ones(tmp_path, columns, row):
+    header, full = "a,b,c,d,e,name\n", '1,2,3,4,5,"Oak, North"\n'
+    (tmp_path / "f").write_text(f"{columns}\n")
+    file = AppendedFile(tmp_path / "f", header, LOG, rotate_bytes=len(columns) + 2)
+    file.write(full)
+    file.write(full)
+    file.close()
+    assert contents(tmp_path) == {"f.1": f"{columns}\n{row}\n", "f": header + full}
+
+
 def test_another_kind_of_file_is_left_alone(tmp_path):
     (tmp_path / "f").write_text("my thesis")
     with pytest.raises(InputError, match="cannot append"):
