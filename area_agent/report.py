@@ -41,11 +41,14 @@ class Report:
         return conducting
 
 
-def polar_deviations(voltage: Complexes, covariance: Floats) -> tuple[Floats, Floats]:
+def polar_deviations(
+    voltage: Complexes, covariance: Floats, is_aligned: bool = False
+) -> tuple[Floats, Floats]:
     """The deviations of magnitude (pu) and angle (degrees), from (buses, 2, 2) rectangular covariances."""
-    angle = 2 * np.arctan2(voltage.imag, voltage.real)
-    real, imag = covariance[:, 0, 0], covariance[:, 1, 1]
-    mean = (real + imag) / 2
-    excess = (real - mean) * np.cos(angle) + covariance[:, 0, 1] * np.sin(angle)
-    along, across = np.sqrt(np.abs(mean + excess)), np.sqrt(np.abs(mean - excess))
+    first, second = covariance[:, 0, 0], covariance[:, 1, 1]
+    if not is_aligned:
+        angle, mean = 2 * np.arctan2(voltage.imag, voltage.real), (first + second) / 2
+        excess = (first - mean) * np.cos(angle) + covariance[:, 0, 1] * np.sin(angle)
+        first, second = np.abs(mean + excess), np.abs(mean - excess)
+    along, across = np.sqrt(first), np.sqrt(second)
     return along, np.minimum(np.degrees(across / np.maximum(np.abs(voltage), 1e-9)), 180.0)

@@ -139,7 +139,7 @@ class Stepper:
             slot.frame,
             slot.time,
             estimate.voltage.astype(complex),  # copies, since an estimator may reuse its arrays
-            *polar_deviations(estimate.voltage[:own], estimate.covariance[:own]),
+            *polar_deviations(estimate.voltage[:own], estimate.covariance[:own], estimate.is_aligned),
             quality=quality.astype(np.uint8),
             closed=opened.closed,
             found_open=estimate.found_open,

@@ -237,6 +237,7 @@ class Estimate:
     found_open: tuple[int, ...] = ()  # branches that read as open though nobody reported it
     set_aside: tuple[str, ...] = ()  # neighbours heard but not used: ill-shaped or contradicted
     branch_admittance: Complexes | None = None  # (branches, 2, 2) for the flows, where the model's is mended
+    is_aligned: bool = False  # `covariance` is of the parts along and across each voltage
 
 
 class Estimator(Protocol):
