@@ -18,6 +18,7 @@ from pypower.api import ext2int, makeYbus, ppoption, runpf
 
 from topology.formats.cases import read_case
 from topology.power_flow import solve_power_flow
+from topology.stored_solution import unbalanced_buses
 from user_files.errors import InputError
 
 
@@ -54,7 +55,7 @@ def compare(path: Path, case: dict) -> bool:
     voltage = solve_power_flow(grid)
     seconds = time.process_time() - started
     ties = np.hypot(case["branch"][:, 2], case["branch"][:, 3]) < 1e-7
-    case["branch"][ties, 2:4] = 0, 1e-6 * min(case["baseMVA"], 100)
+    case["branch"][ties, 2], case["branch"][ties, 3] = 0, grid.branches.impedance[list(grid.ties)].imag
     inner = ext2int(case)
     expected = makeYbus(inner["baseMVA"], inner["bus"], inner["branch"])[0]
     admittance_error = (
@@ -63,7 +64,7 @@ def compare(path: Path, case: dict) -> bool:
     solved, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0))
     voltage_error = np.abs(voltage - solved["bus"][:, 7] * np.exp(1j * np.radians(solved["bus"][:, 8]))).max()
     flow = f"{voltage_error:.0e} pu" if converged else "PYPOWER does not converge"
-    errors = f"Y {admittance_error:.0e}  V {flow}"
+    errors = f"Y {admittance_error:.0e}  V {flow}  unbalanced at {len(unbalanced_buses(grid))} buses"
     print(f"{path.stem:18} {grid.bus_count:6} buses {ties.sum()} ties {seconds:4.1f} s  {errors}")
     return admittance_error < 1e-12 and (not converged or voltage_error < 1e-6)
 

@@ -17,6 +17,7 @@ import pypowsybl
 
 from rigs.raw_cases import raw_text
 from topology.formats.cases import read_case
+from topology.stored_solution import unbalanced_buses
 
 
 def without_star_points(matrix: np.ndarray, count: int) -> np.ndarray:
@@ -25,7 +26,10 @@ def without_star_points(matrix: np.ndarray, count: int) -> np.ndarray:
     )
 
 
-def powsybl_admittance(path: Path, buses: list[int], base_mva: float) -> np.ndarray:
+def powsybl_admittance(
+    path: Path, buses: list[int], base_mva: float, ties: dict[frozenset, complex]
+) -> np.ndarray:
+    """`ties` has the reactances that we gave the branches without impedance, by their buses' rows."""
     network = pypowsybl.network.load(path)
     network.per_unit, network.nominal_apparent_power = True, base_mva
     stars = network.get_3_windings_transformers(all_attributes=True).to_dict("records")
@@ -35,7 +39,9 @@ def powsybl_admittance(path: Path, buses: list[int], base_mva: float) -> np.ndar
         return buses.index(int(element[f"bus_breaker_bus{side}_id"][1:]))
 
     def add(ends: list[int], impedance: complex, near: complex, far: complex, rho: complex) -> None:
-        series = 1 / (impedance if abs(impedance) > 1e-7 else 1e-4j)
+        series = 1 / (
+            ties[frozenset(ends)] if abs(impedance) <= 1e-4 and frozenset(ends) in ties else impedance
+        )
         block = [[(series + near) * abs(rho) ** 2, -series * np.conj(rho)], [-series * rho, series + far]]
         matrix[np.ix_(ends, ends)] += block
 
@@ -68,10 +74,12 @@ def powsybl_admittance(path: Path, buses: list[int], base_mva: float) -> np.ndar
 def agrees(path: Path) -> bool:
     grid = read_case(path)
     buses = [bus for bus in grid.position if bus not in grid.internal]
-    expected = powsybl_admittance(path, buses, grid.base_mva)
+    ties = {frozenset(grid.branches.ends[row].tolist()): grid.branches.impedance[row] for row in grid.ties}
+    expected = powsybl_admittance(path, buses, grid.base_mva, ties)
     difference = without_star_points(grid.bus_admittance().toarray(), len(buses)) - expected
     error = (np.abs(difference).max(axis=1) / np.abs(expected.diagonal())).max()
-    print(f"{path.name:28} {len(buses):4} buses  relative error {error:.0e}")
+    unbalanced = len(unbalanced_buses(grid))
+    print(f"{path.name:28} {len(buses):4} buses  relative error {error:.0e}  unbalanced at {unbalanced}")
     return error < 1e-5  # PowSyBl rounds a ratio to its tap changer's step when that is very near
 
 

@@ -40,7 +40,7 @@ def parse_powsybl(content: bytes, suffix: str, path: Path) -> Grid:
         logging.disable(logging.NOTSET)
     try:
         network = pypowsybl.network.load_from_binary_buffer(_archive(content, suffix, path))
-        return _Case(network).grid(path)
+        return replace(_Case(network).grid(path), frequency_hz=50 if suffix == ".uct" else None)
     except (pypowsybl.PyPowsyblError, zipfile.BadZipFile) as error:
         said = " ".join(str(error).split())[:200].rstrip(".")
         raise InputError(path, f"PowSyBl cannot read it ({said})", _CURE) from None
