@@ -161,7 +161,8 @@ class Agent:
             return bool(slots)
         # After a jump in time or a failure comes a new estimator, which knows nothing of the open frames.
         starts_afresh = slots[0].jump_frames or self._stepper.has_failed
-        return self._overlaps and len(self._open) < self._lag_frames and not starts_afresh
+        has_room = len(self._open) < 2 * self._lag_frames  # for those in flight, and a burst besides
+        return self._overlaps and has_room and not starts_afresh
 
     def _begin(self, slot: Slot) -> list[BoundaryMessage]:
         if self._concluded is None or slot.jump_frames:

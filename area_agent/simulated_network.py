@@ -5,6 +5,7 @@ through the real encoder and validator.
 """
 
 import heapq
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -94,6 +95,7 @@ class SimulatedNetwork:
         self._lives = dict.fromkeys(self._areas, 0)
         self._memories: dict[str, Memory | None] = {}
         self._agenda: list[tuple[float, int, str, Callable[[Agent], None]]] = []
+        self._last_due: defaultdict[tuple[str, str], float] = defaultdict(float)
         self._order = count()
         self._now = 0.0
 
@@ -166,7 +168,10 @@ class SimulatedNetwork:
                 copies += self._random.random() < fault.duplication
                 delay_s += fault.delay_s
         for _ in range(copies):
-            delay = least_delay_s + self._jitter() + self._random.uniform(0, delay_s)
+            # A sound link keeps the order, as TCP does.
+            due = max(self._now + least_delay_s + self._jitter(), self._last_due[sender, receiver] + 1e-9)
+            self._last_due[sender, receiver] = due
+            delay = due - self._now + self._random.uniform(0, delay_s)
             self._schedule(delay, receiver, partial(self._hand_message, encode(message)))
 
     def _hand_sample(self, sample: Sample, agent: Agent) -> None:

@@ -1,6 +1,6 @@
 """Seeded fault schedules on the simulated network, and the invariants that must hold under any of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby, islice
 
@@ -16,6 +16,10 @@ START = 1_767_225_600
 HEALED, RECOVERY, FRAMES = 60, 30, 110
 
 system_named = cache(load_system)
+
+
+def with_deadline(system, deadline_ms):
+    return replace(system, spec=system.spec.model_copy(update={"deadline_ms": deadline_ms}))
 
 
 def simulated(system, frames, scenario="constant", seed=0, noise="gaussian"):

@@ -113,6 +113,25 @@ def test_a_neighbour_on_other_terms_is_refused_and_the_difference_named(terms, n
     assert found[-1].quality.any()
 
 
+def other_method(start, end, method):
+    return Tampering(start, end, "A2", lambda m: replace(m, terms=replace(m.terms, method=method)))
+
+
+@pytest.mark.parametrize(
+    ("then", "kinds", "standing"),
+    [
+        ([], ["mismatch", "back"], "heard"),
+        ([Crash(10, 999, "A2")], ["mismatch", "silent"], "silent"),
+        ([other_method(10, 20, "lav")], ["mismatch", "mismatch", "back"], "heard"),
+    ],
+    ids=["mended", "stopped", "mended wrongly at first"],
+)
+def test_a_mismatch_ends_with_its_cause(then, kinds, standing):
+    found, network = reports("mpmhe", other_method(0, 10, "pmhe"), *then)
+    assert events(found, "neighbour") == [(f"neighbour_{kind}", "A2") for kind in kinds]
+    assert network.agents["A1"].neighbours["A2"].standing == standing
+
+
 @every_method
 @pytest.mark.parametrize(
     "change",
