@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from rich.console import Group, RenderableType
@@ -28,16 +28,11 @@ def rms_error(estimate: Complexes, truth: Complexes) -> float:
 class Score:
     """One method's errors over the whole grid."""
 
-    frames: int = 0
-    total: float = 0.0
-    worst: float = 0.0
+    errors: list[float] = field(default_factory=list)  # one a frame
 
     def add(self, areas: Sequence[Area], reports: Sequence[Report], truth: Complexes) -> None:
         rows = np.concatenate([area.bus_rows for area in areas])
-        error = rms_error(np.concatenate([report.voltage for report in reports]), truth[rows])
-        self.frames += 1
-        self.total += error
-        self.worst = max(self.worst, error)
+        self.errors.append(rms_error(np.concatenate([report.voltage for report in reports]), truth[rows]))
 
 
 class Scoreboard:

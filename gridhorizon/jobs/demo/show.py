@@ -1,57 +1,71 @@
 """The demo that ends by itself: a live table, then the methods side by side."""
 
 import time
-from itertools import islice, tee
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from statistics import fmean
 
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
+from threadpoolctl import threadpool_limits
 
-from area_agent.in_process import run_in_process
-from area_agent.plan import working_areas
-from gridhorizon.commands.progress import progress_bar
 from gridhorizon.jobs.demo.scoreboard import Score, Scoreboard
+from gridhorizon.jobs.demo.worlds import FIELD, MOVING, PAPERS, Run, World
 from gridhorizon.jobs.method_choice import find_method
 from gridhorizon.launcher import notes
 from gridhorizon.launcher.cluster import Cluster
-from pmu_stream.simulation import simulate
 from state_estimators.protocol import Options
 from topology.loading import load_system
-from topology.system import System
 
 COMPARED = ("fused", "mpmhe", "wls")
+ON_THE_PAPERS_DATA = ("mpmhe", "pmhe", "wls", "fused")
+_PAPERS_FRAMES = 60
 _REFRESH_S = 0.25
+
+Columns = Mapping[str, Callable[[list[float]], float]]
+_OVERALL: Columns = {"Mean error (AMSE)": fmean, "Worst frame": max}
+_LEARNING: Columns = {
+    "First tenth": lambda errors: fmean(errors[: 1 + len(errors) // 10]),
+    "Last tenth": lambda errors: fmean(errors[-1 - len(errors) // 10 :]),
+    **_OVERALL,
+}
+
+
+def world_of(method: str) -> World:
+    """Each method runs live on the kind of data that it is made for."""
+    return FIELD if find_method(method).infers else MOVING
 
 
 def demo_cluster(method: str, seed: int, frames: int | None) -> tuple[Cluster, notes.Simulated]:
     """The demo's processes, started."""
-    source = notes.Simulated("demo", seed, start=float(int(time.time())), frames=frames)
-    return Cluster(load_system("ieee118"), source, method, Options(), live=True), source
+    world = world_of(method)
+    source = notes.Simulated(world.scenario, seed, start=float(int(time.time())), frames=frames)
+    return Cluster(load_system(world.system), source, method, Options(), live=True), source
 
 
 def run_demo(method: str, seed: int, frames: int) -> None:
+    world, console = world_of(method), Console(highlight=False)
     cluster, source = demo_cluster(method, seed, frames)
     with cluster:
-        score, board = _watch(cluster, Console(stderr=True))
-        console = Console(highlight=False)
+        score, board = _watch(cluster, world, Console(stderr=True))
         console.print(board)
-    system = cluster.system
-    scores = {f"{method} (live, above)": score}
-    scores |= {name: _replayed(system, source, name) for name in COMPARED if name != method}
+    run, live = Run(world, seed, source.start, frames), {f"{method} (live, above)": score}
+    heading = f"Error against the truth over the same {len(score.errors)} frames, in 1e-3 pu:"
+    with threadpool_limits(1):
+        if world is MOVING:
+            _print(console, heading, live | {n: run.score(n) for n in COMPARED if n != method}, _OVERALL)
+            return
+        rivals = {"wls, weighted for these errors": run.weighted_wls(), "fused": run.score("fused")}
+        _print(console, heading, live | rivals, _LEARNING)
+        run = replace(run, world=PAPERS, frames=min(frames, _PAPERS_FRAMES))
+        heading = f"{PAPERS.description}\nError over {run.frames} frames, in 1e-3 pu:"
+        _print(console, heading, {name: run.score(name) for name in (*ON_THE_PAPERS_DATA, method)}, _OVERALL)
 
-    table = Table("Method", box=None)
-    for heading in ("Mean error (AMSE)", "Worst frame"):
-        table.add_column(heading, justify="right")
-    for name, found in scores.items():
-        table.add_row(name, f"{found.total / found.frames:.2f}", f"{found.worst:.2f}")
-    console.print(f"\nError against the truth over the same {score.frames} frames, in 1e-3 pu:")
-    console.print(table)
 
-
-def _watch(cluster: Cluster, console: Console) -> tuple[Score, Scoreboard]:
+def _watch(cluster: Cluster, world: World, console: Console) -> tuple[Score, Scoreboard]:
     console.print(
-        "IEEE 118 off nominal frequency, with load swings, load steps and outliers.\n"
-        "Each area is a process that hears only its own PMUs and its neighbours.\n",
+        f"{world.description}\nEach area is a process that hears only its own PMUs and its neighbours.\n",
         highlight=False,
     )
     score, board = Score(), Scoreboard(cluster)
@@ -61,15 +75,11 @@ def _watch(cluster: Cluster, console: Console) -> tuple[Score, Scoreboard]:
     return score, board
 
 
-def _replayed(system: System, source: notes.Simulated, name: str) -> Score:
-    """The same frames again, through another method in this process."""
-    method, score = find_method(name), Score()
-    simulator = simulate(system, source.scenario, seed=source.seed, start=source.start)
-    measured, true = tee(islice(simulator, source.frames))
-    areas = working_areas(system, method)
-    frames = run_in_process(system, (sample for sample, _ in measured), method, Options())
-    with progress_bar(f"Comparing with {name}", source.frames) as show:
-        for reports, (_, truth) in zip(frames, true, strict=True):
-            score.add(areas, reports, truth)
-            show(score.frames)
-    return score
+def _print(console: Console, heading: str, scores: Mapping[str, Score], columns: Columns) -> None:
+    table = Table("Method", box=None)
+    for name in columns:
+        table.add_column(name, justify="right")
+    for name, score in scores.items():
+        table.add_row(name, *(f"{figure(score.errors):.2f}" for figure in columns.values()))
+    console.print(f"\n{heading}")
+    console.print(table)
