@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from area_agent.errors import EstimatorError
-from area_agent.model import area_model
+from area_agent.model import area_model, model_channel_rows
 from area_agent.neighbour import lasting_frames
 from area_agent.nodes import NodeMap
 from area_agent.report import Report, polar_deviations
@@ -69,6 +69,8 @@ class Stepper:
         submit: Submit = run_at_once,
     ) -> None:
         self._system, self._area = system, area
+        self._has_feeders = method.infers
+        self._channel_rows = model_channel_rows(area, feeders=self._has_feeders)
         self._build_model(NodeMap(system, area))
         self.events: list[Event] = []  # for the next report
         self.scans: list[Scan] = []  # for the next frame
@@ -79,13 +81,16 @@ class Stepper:
         except ModelError as error:
             raise InputError(f"{system.path}: method {method.name}", error.cause, error.cure) from None
         self._closed = area.grid.branches.in_service
-        self._largest = LARGEST_PHASOR_PU * np.array(
-            [1 if channel.is_voltage else 100 / area.grid.base_mva for channel in area.channels]
+        self._largest = (
+            LARGEST_PHASOR_PU
+            * np.array([1 if channel.is_voltage else 100 / area.grid.base_mva for channel in area.channels])[
+                self._channel_rows
+            ]
         )
         self._lasting_frames = lasting_frames(system.rate)
         self._silent_frames = np.zeros(len(area.pmus), np.int64)
         self._all_well = True
-        self._present = np.zeros(len(area.channels), bool)
+        self._present = np.zeros(len(self._channel_rows), bool)
         self._failure: Exception | None = None
         self._open: deque[_OpenFrame] = deque()
 
@@ -144,7 +149,7 @@ class Stepper:
             closed=opened.closed,
             found_open=estimate.found_open,
             events=events,
-            bad_data=estimate.bad_data,
+            bad_data=tuple(replace(d, channel=int(self._channel_rows[d.channel])) for d in estimate.bad_data),
             step_seconds=opened.seconds,
             arrival=slot.arrival,
             branch_admittance=estimate.branch_admittance,
@@ -186,7 +191,7 @@ class Stepper:
         self.slow_loop.take_over(old.slow_loop)
 
     def _build_model(self, nodes: NodeMap) -> None:
-        self._nodes, self.model = nodes, area_model(nodes.system, nodes.area)
+        self._nodes, self.model = nodes, area_model(nodes.system, nodes.area, feeders=self._has_feeders)
         self._grader = Grader(self.model)
         self._current_rows = np.flatnonzero(self.model.channel_branch >= 0)
         self._voltage = np.ones(len(self.model.buses), complex)
@@ -211,7 +216,8 @@ class Stepper:
 
     def _frame(self, slot: Slot) -> Frame:
         sample = slot.sample
-        phasors, hertz = (sample or self._nothing).phasors, (sample or self._nothing).hertz
+        phasors = sample.phasors[self._channel_rows] if sample else self._nothing.phasors
+        hertz = (sample or self._nothing).hertz
         if sample and sample.breakers:
             self._switch(sample.breakers)
         present = np.abs(phasors) < self._largest
@@ -246,6 +252,8 @@ class Stepper:
 
     def _watch_pmus(self, present: NDArray[np.bool_]) -> None:
         speaking = np.bincount(self.model.channel_pmu[present], minlength=len(self._silent_frames)) > 0
+        # A PMU with nothing but feeders may have no channel in the model.
+        speaking |= np.bincount(self.model.channel_pmu, minlength=len(speaking)) == 0
         back = speaking & (self._silent_frames >= self._lasting_frames)
         self._silent_frames = np.where(speaking, 0, self._silent_frames + 1)
         gone = self._silent_frames == self._lasting_frames
