@@ -38,6 +38,7 @@ def _published(module: str, name: str) -> EstimatorFactory:
 METHODS = {
     method.name: method
     for method in (
+        Method("hybrid", _lazy("hybrid", "Hybrid"), distributed=True, overlaps=True, infers=True),
         Method("fused", _lazy("fused", "Fused"), distributed=True),
         Method(
             "mpmhe",

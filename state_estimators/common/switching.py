@@ -1,0 +1,187 @@
+"""Which branches conduct and which buses are dead, where no breaker says so.
+
+A branch is open when its current has stopped at every end that is measured, and closed again only when
+current returns: two islands come into phase now and then, so agreeing voltages prove nothing. A bus is
+dead when its voltage reads zero and something else bears that out, since a PMU may simply send zeros.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from state_estimators.protocol import (
+    AreaModel,
+    Bools,
+    Complexes,
+    Event,
+    EventKind,
+    Floats,
+    Ints,
+    Link,
+    TieStatus,
+)
+
+ZERO_SIGMAS = 4.0  # noise alone reads more once in 3,000 frames
+DEAD_PU = 0.05  # induction from lines nearby keeps a dead bus below this
+LASTING_S = 0.2  # before a finding is announced
+RECLOSING_FRAMES = 3  # of current, so that a spike recloses nothing
+
+
+def tie_lines(model: AreaModel, link: Link) -> Ints:
+    """The branches to one neighbour, in an order that both sides share."""
+    ties = np.flatnonzero(np.isin(model.branch_ends, link.far).any(axis=1))
+    numbers = np.sort(model.buses[model.branch_ends[ties]], axis=1)
+    return ties[np.lexsort((numbers[:, 1], numbers[:, 0]))]
+
+
+def connected_parts(model: AreaModel, branches: Bools) -> Ints:
+    """For each column, a label that it shares with those that these branches join it to."""
+    start, end = model.branch_ends[branches].T
+    graph = sp.csr_array((np.ones(len(start), bool), (start, end)), shape=(len(model.buses),) * 2)
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+class SwitchWatch:
+    """Its arrays are replaced when they change and never written to, so `is` tells whether they have."""
+
+    def __init__(self, model: AreaModel) -> None:
+        self._model = model
+        branches, columns = len(model.branch_names), len(model.buses)
+        self.conducting: Bools = model.branch_in_service
+        self.dead: Bools = np.zeros(columns, bool)
+        self.muted: Bools = np.zeros(len(model.channel_names), bool)  # channels that say nothing of the state
+        self.blank = self.muted  # voltages that read zero on a bus which is shown to be live
+        self.reads_zero = self.muted
+        self.found_open: tuple[int, ...] = ()
+        self.told = {link.neighbour: b"" for link in model.links}
+
+        self._ties = {link.neighbour: tie_lines(model, link) for link in model.links}
+        self._heard = dict(self.told)
+        self._their_status = np.zeros(branches, np.uint8)
+        self._column = model.pmu_column[model.channel_pmu]
+        self._is_voltage = model.is_voltage
+        self._currents = np.flatnonzero(model.channel_branch >= 0)
+        self._branch = model.channel_branch[self._currents]
+        self._charging = np.zeros(len(self._column))  # what a line draws while its other end is open
+        self._charging[self._currents] = 1.5 * np.abs(model.branch_admittance.sum(axis=(1, 2)))[self._branch]
+        if model.nameplate is not None:
+            self._charging[self._currents] = 1.5 * np.abs(model.nameplate.charging)[self._branch]
+        self._generates = np.ones(columns, bool)
+        if model.nameplate is not None:
+            plate = model.nameplate
+            self._generates[: model.own_count] = (plate.generation != 0) | np.isfinite(plate.set_point)
+
+        self._sigma: Floats | None = None
+        self._zero_level = np.zeros(len(self._column))
+        self._earlier = (self._zero_level, self._zero_level)
+        self._closed = model.branch_in_service
+        self._open, self._announced = np.zeros(branches, bool), np.zeros(branches, bool)
+        self._open_frames, self._flowing_frames = np.zeros(branches, np.int64), np.zeros(branches, np.int64)
+        self._lasting = max(RECLOSING_FRAMES, round(LASTING_S * model.rate))
+        self._at_rest = False
+
+    def hear(self, neighbour: str, ties: bytes) -> None:
+        if ties != self._heard[neighbour] and len(ties) == len(self._ties[neighbour]):
+            self._heard[neighbour], self._at_rest = ties, False
+            self._their_status[self._ties[neighbour]] = np.frombuffer(ties, np.uint8)
+
+    def update(self, phasors: Complexes, sigma: Floats, closed: Bools, doubted: Bools | None) -> list[Event]:
+        """`doubted` marks the channels that the others contradict, if there are any."""
+        if sigma is not self._sigma:
+            self._sigma, self._zero_level = sigma, ZERO_SIGMAS * sigma + DEAD_PU * self._is_voltage
+        sizes = np.abs(phasors)
+        earlier, self._earlier = self._earlier, (self._earlier[1], sizes)
+        zero = sizes < self._zero_level
+        is_same = self._at_rest and closed is self._closed and zero.tobytes() == self.reads_zero.tobytes()
+        if is_same and (doubted is None or not (doubted & zero).any()):
+            return []
+        self.reads_zero = zero
+        stopped = np.minimum(*earlier) > 2 * self._zero_level
+        return self._judge(sizes, stopped, np.zeros_like(zero) if doubted is None else doubted, closed)
+
+    def _judge(self, sizes: Floats, stopped: Bools, doubted: Bools, closed: Bools) -> list[Event]:
+        zero, theirs = self.reads_zero, self._their_status
+        some = sizes >= self._zero_level
+        unlit = self._at_buses(zero & self._is_voltage) & ~self._at_buses(some)
+        trusted_zero = zero & ~unlit[self._column]
+        flowing = self._on_branches(sizes >= self._zero_level + self._charging)
+        no_zero = ~self._on_branches(trusted_zero)
+        flowing |= self._on_branches(some) & no_zero
+        quiet = closed & ~no_zero & ~flowing
+        they_flow = theirs == TieStatus.CARRIES_CURRENT
+
+        self._flowing_frames = (self._flowing_frames + 1) * (flowing | (they_flow & self._open))
+        self._open &= closed & (self._flowing_frames < np.where(self._announced, RECLOSING_FRAMES, 1))
+        self._open |= quiet & (
+            self._on_branches(zero & stopped) | (self._on_branches(zero & doubted) & ~they_flow)
+        )
+        they_open = (theirs >= TieStatus.FOUND_OPEN) & ~flowing
+        switched_off = (~closed & self._model.branch_in_service) | (theirs == TieStatus.REPORTED_OPEN)
+        witness = switched_off | quiet | they_open | (theirs == TieStatus.READS_ZERO)
+        fed = flowing | they_flow
+        dead = self._dead(unlit, witness, fed, closed & ~switched_off, some)
+        at_dead = dead[self._model.branch_ends].any(axis=1)
+        conducting = closed & ~self._open & ~they_open & ~at_dead
+
+        muted = (unlit | dead)[self._column]
+        muted[self._currents] |= ~conducting[self._branch]
+        self.blank = zero & self._is_voltage & (unlit & self._at_ends(fed))[self._column]
+        self._tell(closed, self._open | at_dead, quiet, flowing)
+        events = self._announce(closed, dead)
+        if not np.array_equal(conducting, self.conducting):
+            self.conducting = conducting
+        if not np.array_equal(muted, self.muted):
+            self.muted = muted
+        self.found_open = tuple(np.flatnonzero(closed & ~conducting).tolist())
+        self._closed = closed
+        self._at_rest = not (self._open.any() or unlit.any())
+        return events
+
+    def _dead(self, unlit: Bools, witness: Bools, fed: Bools, may_conduct: Bools, some: Bools) -> Bools:
+        model, ends = self._model, self._model.branch_ends
+        dead = np.zeros(len(unlit), bool)
+        if unlit.any():
+            group = connected_parts(model, may_conduct & unlit[ends].all(axis=1))
+            borne_out = np.isin(group, group[self._at_ends(witness)]) & ~np.isin(
+                group, group[self._at_ends(fed)]
+            )
+            dead = unlit & borne_out
+        if dead.any() or (model.branch_in_service & ~may_conduct).any():
+            # What is cut off for certain, with no source and no sign of life, is dead too.
+            part = connected_parts(model, may_conduct & ~dead[ends].any(axis=1))
+            dead |= ~np.isin(part, part[self._generates | self._at_buses(some)])
+        return dead
+
+    def _tell(self, closed: Bools, found_open: Bools, quiet: Bools, flowing: Bools) -> None:
+        status = np.select(
+            [~closed, found_open, quiet, flowing],
+            [TieStatus.REPORTED_OPEN, TieStatus.FOUND_OPEN, TieStatus.READS_ZERO, TieStatus.CARRIES_CURRENT],
+        ).astype(np.uint8)
+        self.told = {name: status[ties].tobytes() for name, ties in self._ties.items()}
+
+    def _announce(self, closed: Bools, dead: Bools) -> list[Event]:
+        model, events = self._model, []
+        self._open_frames = (self._open_frames + 1) * self._open
+        announced = self._open_frames >= self._lasting
+        for branch in np.flatnonzero((announced != self._announced) & closed):
+            kind, detail = (
+                (EventKind.LINE_OPEN, "its current has stopped")
+                if announced[branch]
+                else (EventKind.LINE_RECLOSED, "its current is back")
+            )
+            events.append(Event(kind, model.branch_names[branch], detail))
+        self._announced = announced
+        for column in np.flatnonzero(dead != self.dead):
+            kind = EventKind.BUS_DEAD if dead[column] else EventKind.BUS_ENERGISED
+            events.append(Event(kind, str(model.buses[column])))
+            self.dead = dead
+        return events
+
+    def _at_buses(self, channels: Bools) -> Bools:
+        return np.bincount(self._column[channels], minlength=len(self.dead)) > 0
+
+    def _at_ends(self, branches: Bools) -> Bools:
+        return np.bincount(self._model.branch_ends[branches].ravel(), minlength=len(self.dead)) > 0
+
+    def _on_branches(self, channels: Bools) -> Bools:
+        return np.bincount(self._branch[channels[self._currents]], minlength=len(self._open)) > 0

@@ -1,0 +1,88 @@
+"""What an area shares with one neighbour, in an order that both know, and the slow loop's message on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from state_estimators.common.switching import tie_lines
+from state_estimators.hybrid.equations import both_indices
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows
+from state_estimators.protocol import Complexes, Floats, Ints, ModelError
+
+
+@dataclass(frozen=True, eq=False)
+class Border:
+    neighbour: str
+    columns: Ints  # both ends of the tie lines, by rising bus number
+    variables: Ints  # their magnitudes and angles
+    ties: Ints  # branches
+    errors: Ints  # the ties' R, X and B among the fixed errors
+
+    @property
+    def shared_points(self) -> int:
+        return max(1, (P.message_variables - len(self.errors)) // len(self.variables))
+
+
+def borders_of(rows: Rows) -> tuple[Border, ...]:
+    model, borders = rows.model, []
+    for link in model.links:
+        columns = np.r_[link.own, link.far]
+        columns, ties = columns[np.argsort(model.buses[columns])], tie_lines(model, link)
+        if len(columns) > P.most_border_buses:
+            raise ModelError(
+                f"areas {model.name} and {link.neighbour} share {len(columns)} border buses, and a message "
+                f"holds {P.most_border_buses}",
+                "Join the two areas, or move their border to where fewer lines cross it",
+            )
+        errors = 2 * rows.channels.stop + (3 * ties[:, None] + np.arange(3)).ravel()
+        borders.append(Border(link.neighbour, columns, both_indices(columns), ties, errors))
+    return tuple(borders)
+
+
+@dataclass(frozen=True, eq=False)
+class SlowMessage:
+    """The sender's cost near its own solution, ½ dᵀ information d - pullᵀ d, without what it was told.
+
+    d holds the change of the ties' errors, then of each point's log border voltages.
+    """
+
+    frames: Ints  # (points,) oldest first
+    errors: Floats
+    voltage: Complexes  # (points, border buses)
+    pull: Floats
+    information: Floats
+
+    def packed(self) -> Floats:
+        upper = self.information[np.triu_indices(len(self.pull))]
+        return np.r_[
+            len(self.frames), self.frames, self.errors, self.voltage.ravel().view(float), self.pull, upper
+        ]
+
+    @staticmethod
+    def unpacked(flat: Floats, border: Border) -> "SlowMessage | None":
+        """None if it is not a sound message on this border."""
+        if not len(flat) or not 1 <= flat[0] <= P.most_points:
+            return None
+        points = int(flat[0])
+        size = len(border.errors) + points * len(border.variables)
+        if len(flat) != 1 + points + 2 * size + size * (size + 1) // 2 or np.abs(flat).max() > 1e18:
+            return None
+        _, frames, errors, voltage, pull, upper = np.split(
+            flat, 1 + np.cumsum([0, points, len(border.errors), size - len(border.errors), size])
+        )
+        information = np.zeros((size, size))
+        information[np.triu_indices(size)] = upper
+        information += np.triu(information, 1).T
+        voltages = voltage.copy().view(complex).reshape(points, -1)
+        try:
+            np.linalg.cholesky(information + P.anchor_weight / 2 * np.eye(size))
+        except np.linalg.LinAlgError:
+            return None
+        is_sound = np.abs(voltages).min() > 0 and (np.diff(frames) > 0).all()
+        return SlowMessage(frames.astype(np.int64), errors, voltages, pull, information) if is_sound else None
+
+    @staticmethod
+    def newest_frame(flat: Floats | None) -> float:
+        """Names a packed message. 0 for none."""
+        return float(flat[int(flat[0])]) if flat is not None and 1 <= flat[0] < len(flat) else 0.0

@@ -1,0 +1,266 @@
+"""The two loops, as one estimator.
+
+Real PMUs have little white noise and large fixed errors, and the state moves in every frame. So the
+fast loop solves each frame on its own, and the moving horizon is spent on what does stand still: the
+slow loop estimates each transformer's gain and each branch's R, X and B from kept operating points.
+"""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from state_estimators.common.switching import SwitchWatch
+from state_estimators.hybrid import keeping
+from state_estimators.hybrid.borders import Border
+from state_estimators.hybrid.fast_loop import FastLoop, Fit, within_range
+from state_estimators.hybrid.findings import Findings
+from state_estimators.hybrid.grading import Grades, Sight, grade
+from state_estimators.hybrid.horizon import Horizon
+from state_estimators.hybrid.joint import Joiner, Joint
+from state_estimators.hybrid.learnt import Learnt
+from state_estimators.hybrid.neighbours import Neighbours
+from state_estimators.hybrid.operating_point import NewPoint, Window
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows, State
+from state_estimators.hybrid.scada_watch import ScadaWatch
+from state_estimators.hybrid.white_noise import WhiteNoise
+from state_estimators.protocol import (
+    AreaModel,
+    BadDatum,
+    Bools,
+    Boundary,
+    Calibration,
+    Complexes,
+    Estimate,
+    Event,
+    Floats,
+    Frame,
+    Job,
+    Options,
+)
+
+
+@dataclass(eq=False)
+class _OpenFrame:
+    fit: Fit
+    handed_on: State  # the state that later frames went on from, with what neighbours have added since
+    seen: Bools
+    dead: Bools
+    found_open: tuple[int, ...]
+    is_noise_known: bool
+    events: list[Event]
+
+
+class Hybrid:
+    def __init__(self, model: AreaModel, options: Options) -> None:
+        self._rows = rows = Rows(model)
+        self._noise, self._switches, self._horizon = WhiteNoise(rows), SwitchWatch(model), Horizon(rows)
+        self._neighbours = Neighbours(rows, self._switches, self._horizon)
+        self._fast = FastLoop(rows, self._noise, self._switches, self._neighbours.variables)
+        self._joiner = Joiner(rows, self._neighbours)
+        self._findings, self._scada = Findings(rows, self._fast), ScadaWatch(rows, self._fast)
+        self._open: deque[_OpenFrame] = deque()
+        self._window: Window | None = None
+        self._frame = 0
+        self._no_columns = np.zeros(rows.columns, bool)
+        self._seen_by_design = self._own_design = self._design_sight(self._no_columns)
+        self._fast.infers = not self._own_design[: rows.own].all() and not model.links
+        self._stored: tuple[Learnt, Calibration] | None = None
+        self._graded: tuple[tuple[object, ...], Grades] | None = None
+
+    def update(self, frame: Frame) -> Mapping[str, Boundary]:
+        rows, fast, switches = self._rows, self._fast, self._switches
+        self._frame = frame.number or self._frame + 1
+        self._noise.take(frame.phasors)
+        conducting, doubted = switches.conducting, fast.aside[rows.channels] if fast.aside.any() else None
+        events = switches.update(frame.phasors, self._noise.sigma, frame.closed, doubted)
+        if switches.conducting is not conducting:
+            self._horizon.hurry()
+        if (learnt := self._horizon.in_effect(self._frame)) and learnt is not fast.learnt:
+            fast.recalibrate(learnt)
+            self._findings.take_calibration(learnt)
+        for scan in frame.scans:
+            events += self._scada.take(scan, self._frame)
+
+        fit = fast.fit(self._frame, frame.phasors)
+        seen = fast.coverage.seen(fit.model.used, switches.conducting, self._no_columns)
+        self._open.append(
+            _OpenFrame(
+                fit, fast.state, seen, switches.dead, switches.found_open, self._noise.is_known, events
+            )
+        )
+        taps = np.zeros(rows.branches)
+        taps[rows.tapped] = fast.held
+        return self._neighbours.tell(fit, seen, self._own_design, taps) if rows.model.links else {}
+
+    def estimate(self, heard: Mapping[str, Boundary]) -> Estimate:
+        frame = self._open.popleft()
+        rows, fit = self._rows, frame.fit
+        sound = self._neighbours.listen(fit.frame, heard)
+        joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero)
+        grades = self._grades(frame, joint, self._sight(frame, sound))
+        count = 2 * rows.columns
+        voltage = within_range(fit.state.voltage * np.exp(np.clip(joint.step[:count], -4, 4).view(complex)))
+        state = State(voltage, fit.state.extras + joint.step[count:])
+        bad_data = self._review(frame, joint, state)
+        if grades.is_noisy:
+            state = State(_smoothed(fit.predicted.voltage, voltage, grades.white), state.extras)
+        self._go_on_from(frame, state, grades)
+
+        events = (*frame.events, *self._findings.events, *self._scada.review(fit, joint.step))
+        self._findings.events.clear()
+        unsound = tuple(heard.keys() - {border.neighbour for border in sound})
+        return Estimate(
+            np.where(frame.dead, 0, state.voltage),
+            grades.covariance,
+            grades.quality,
+            events,
+            bad_data + self._findings.corrections(),
+            frame.found_open,
+            unsound + (joint.conflict.neighbours if joint.conflict else ()),
+            fit.model.admittance,
+            is_aligned=True,
+        )
+
+    def take_job(self) -> Job | None:
+        return self._horizon.take_job()
+
+    def finish_job(self, result: object) -> None:
+        self._horizon.finish_job(result)
+
+    def calibration(self) -> Calibration | None:
+        learnt = self._horizon.newest
+        if learnt.points and (self._stored is None or self._stored[0] is not learnt):
+            self._stored = learnt, keeping.stored(self._rows, learnt, self._noise.sigma, self._fast.held)
+        return self._stored[1] if self._stored else None
+
+    def recall(self, calibration: Calibration) -> None:
+        learnt, noise, taps = keeping.recalled(self._rows, calibration)
+        self._horizon.newest, self._horizon.heard, self._stored = (
+            learnt,
+            dict(learnt.heard),
+            (learnt, calibration),
+        )
+        self._noise.recall(noise)
+        self._fast.hold_taps(np.flatnonzero(taps), taps[taps != 0])
+        if learnt.points:
+            self._fast.state = learnt.points[-1].state
+
+    def _design_sight(self, given: Bools) -> Bools:
+        rows = self._rows
+        used, in_service = np.ones(rows.hard, bool), rows.model.branch_in_service
+        return self._fast.coverage.seen(used, in_service, given)
+
+    def _sight(self, frame: _OpenFrame, heard: Mapping[Border, Boundary]) -> Sight:
+        """Also tells the fast loop and the horizon what the neighbours' notes mean for them."""
+        rows, fast, fit = self._rows, self._fast, frame.fit
+        if not rows.model.links:
+            self._horizon.keep_step(())
+            return Sight(frame.seen, frame.seen, self._seen_by_design, frame.dead)
+        given, lately, by_design = np.zeros((3, rows.columns), bool)
+        recent = self._neighbours.recent(fit.frame)
+        for border, notes in recent:
+            lately[border.columns] |= notes.seen
+            given[border.columns] |= notes.seen & (border in heard)
+            if notes.taps.any():
+                self._adopt_taps(border, notes.taps, fit)
+        for border, notes in self._neighbours.notes.items():
+            by_design[border.columns] |= notes.seen_by_design
+        self._horizon.keep_step(notes.period for _, notes in recent)
+        self._seen_by_design = self._design_sight(by_design)
+        infers = not self._seen_by_design[: rows.own].all()
+        if infers != fast.infers or not np.array_equal(lately, fast.given):
+            fast.given, fast.infers, fast.is_stale = lately, infers, True
+        seen = fast.coverage.seen(fit.model.used, fit.model.circuit.conducting, given)
+        return Sight(frame.seen, seen, self._seen_by_design, frame.dead)
+
+    def _adopt_taps(self, border: Border, theirs: Floats, fit: Fit) -> None:
+        """Of a tie transformer whose current only the neighbour reads."""
+        rows, fast = self._rows, self._fast
+        metered = rows.model.channel_branch[fit.present[rows.channels]]
+        news = (theirs != 0) & np.isin(border.ties, rows.tapped) & ~np.isin(border.ties, metered)
+        taps = np.searchsorted(rows.tapped, border.ties[news])
+        if not np.array_equal(fast.held[taps], theirs[news]):
+            fast.hold_taps(taps, theirs[news])
+
+    def _grades(self, frame: _OpenFrame, joint: Joint, sight: Sight) -> Grades:
+        rows, fit, doubts = self._rows, frame.fit, []
+        moves = np.abs(joint.step[: 2 * rows.columns])
+        if joint.conflict:
+            doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))
+        if fit.bridged_frames:
+            read = (fit.present & fit.model.used)[rows.channels]
+            is_held = sight.own & ~self._fast.coverage.touched(read, fit.model.circuit.conducting)
+            doubts.append(is_held * ~self._fast.given * (P.finest_pu + fit.bridged_frames * moves.max()))
+        if moves.max() > P.linear_range_pu:
+            doubts.append(~sight.own * moves.max() ** 2)  # what one linear step leaves out
+        is_sure = (frame.is_noise_known and fit.has_converged) or not fit.present[rows.channels].any()
+        key = (
+            fit.model,
+            joint.fusion,
+            fit.misfit_scale,
+            is_sure,
+            id(sight.joint),
+            id(sight.by_design),
+            id(sight.dead),
+        )
+        if doubts:
+            return grade(rows, fit, joint, sight, np.max(doubts, axis=0), is_sure)
+        if self._graded is None or self._graded[0][:-1] != key:
+            self._graded = (*key, sight), grade(rows, fit, joint, sight, None, is_sure)
+        return self._graded[1]
+
+    def _review(self, frame: _OpenFrame, joint: Joint, state: State) -> tuple[BadDatum, ...]:
+        """Judge the rows that were left out, and add the frame to the coming operating point."""
+        rows, fit, horizon, findings = self._rows, frame.fit, self._horizon, self._findings
+        to_go = -fit.frame % horizon.period
+        bad_data: tuple[BadDatum, ...] = ()
+        if to_go == horizon.window - 1 and (frame.is_noise_known or not rows.channels.stop):
+            self._window = Window(rows, fit, state)
+        is_troubled = findings.is_busy or self._fast.aside.any() or self._switches.blank.any()
+        if is_troubled or self._window:
+            residual = (fit.residual - (fit.model.jacobian @ joint.step).view(complex))[: rows.hard]
+            if is_troubled:
+                bad_data = findings.review(fit, joint, residual, self._switches.blank)
+            if self._window:
+                self._window.add(fit, state, residual)
+        if joint.conflict and joint.conflict.culprit is not None and frame.is_noise_known:
+            self._fast.aside[joint.conflict.culprit] = True
+        if self._window and to_go == 0:
+            horizon.offer(self._point(self._window, fit))
+            self._window = None
+        return bad_data
+
+    def _point(self, window: Window, fit: Fit) -> NewPoint | None:
+        """None if the grid switched meanwhile, or while a new quarrel with a neighbour is being settled."""
+        rows, learnt, relearn_frames = self._rows, fit.model.learnt, P.relearn_s * self._rows.model.rate
+        is_disputed = window.frames / 2 < self._joiner.conflict_frames < relearn_frames
+        if window.frames != self._horizon.window or (is_disputed and len(learnt.points) >= P.fewest_points):
+            return None
+        relearn = ~learnt.calibrated(rows) | (self._findings.aside_frames >= relearn_frames)
+        return window.point(fit, self._noise.sigma, relearn, self._findings.faulty, self._fast.moved_taps)
+
+    def _go_on_from(self, frame: _OpenFrame, state: State, grades: Grades) -> None:
+        """Carry what this frame has added into the state, which later frames may have moved on already."""
+        fast = self._fast
+        ratio, shift = state.voltage / frame.handed_on.voltage, state.extras - frame.handed_on.extras
+        for later in self._open:
+            later.handed_on = State(later.handed_on.voltage * ratio, later.handed_on.extras + shift)
+        fast.state = State(fast.state.voltage * ratio, fast.state.extras + shift) if self._open else state
+        if not fast.is_led.all():
+            # With no voltage reading, an island learns its frequency from the neighbours' corrections.
+            slip = np.bincount(fast.island, np.angle(ratio)) / np.bincount(fast.island)
+            slip *= (np.abs(slip) < P.unobservable_pu) / (2 + 2 * len(self._open))
+            fast.turn = np.where(fast.is_led, fast.turn, fast.turn * np.exp(1j * slip)[fast.island])
+            self._neighbours.angle_variance = float(np.median(grades.white[1::2]))
+
+
+def _smoothed(predicted: Complexes, voltage: Complexes, variance: Floats) -> Complexes:
+    """James and Stein's rule: keep of the change as much as it exceeds what white noise would give."""
+    change = np.log(voltage / predicted)
+    scores = change.view(float) ** 2 / variance + 1e-12
+    gain = max(P.least_smoothing_gain, 1 - 1 / scores.mean(), 1 - P.gate / 2 / scores.max())
+    smoothed: Complexes = predicted * np.exp(gain * change)
+    return smoothed

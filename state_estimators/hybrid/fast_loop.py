@@ -1,0 +1,277 @@
+"""One robust solve a frame, from the area's own rows, on the model that the slow loop has corrected.
+
+The last state is turned with the grid and one step is solved from there. The factor is kept until the
+weights or the rows change, or the state has moved far. Hard rows are screened on a step that they alone
+have pulled, so neither the case nor a stale SCADA value can ever make a phasor look bad.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from state_estimators.common.switching import SwitchWatch, connected_parts
+from state_estimators.hybrid import screening
+from state_estimators.hybrid.coverage import Coverage
+from state_estimators.hybrid.equations import Circuit
+from state_estimators.hybrid.learnt import Learnt
+from state_estimators.hybrid.linear_model import Lineariser, LinearModel
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows, State
+from state_estimators.hybrid.screening import parts
+from state_estimators.hybrid.soft_rows import SoftRows, robust_share
+from state_estimators.hybrid.white_noise import WhiteNoise
+from state_estimators.protocol import Bools, Complexes, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A frame's solution from the area's own rows: `state` moved by `step`."""
+
+    frame: int
+    model: LinearModel
+    predicted: State
+    state: State
+    step: Floats
+    residual: Complexes  # (chosen rows,) at `state`
+    jumps: Complexes  # (hard rows,) at `predicted`
+    readings: Complexes  # (channels,) over their gains, in their buses' frames; the fitted value if missing
+    gains: Complexes
+    held: Floats  # (taps,) what each is believed to be
+    soft_target: Complexes
+    present: Bools  # (hard rows,) with something to say in this frame
+    bridged_frames: int  # the longest gap among the missing readings that were predicted
+    misfit_scale: float
+    has_converged: bool
+
+
+class FastLoop:
+    def __init__(self, rows: Rows, noise: WhiteNoise, switches: SwitchWatch, border_variables: Ints) -> None:
+        self._rows, self._noise, self._switches = rows, noise, switches
+        self.soft, self.coverage = SoftRows(rows), Coverage(rows)
+        self._lineariser = Lineariser(rows, border_variables)
+        self.state = rows.start()
+        self.turn: Complexes = np.ones(rows.columns, complex)  # of each bus in a frame
+        self.is_led = np.zeros(rows.columns, bool)  # whether a voltage reading on its island gave that turn
+        self.aside = np.zeros(rows.hard, bool)  # rows that the others contradict
+        self.held, self.moved_taps = np.zeros(len(rows.tapped)), np.zeros(len(rows.tapped), bool)
+        self.given = np.zeros(rows.columns, bool)  # voltages that the neighbours see
+        self.infers = False  # whether some own bus is unseen by design
+        self.is_stale = True
+        self._model: LinearModel | None = None
+        self._linearised_at, self._sigma = 0, noise.sigma
+        self._wanted = np.zeros(rows.count, bool)
+        self._missing_frames = np.full(rows.channels.stop, np.inf)
+        self._voltages = np.flatnonzero(rows.model.is_voltage)
+        self._conducting = switches.conducting
+        self._find_islands()
+        self.recalibrate(Learnt.nothing(rows))
+        # Factoring costs more the larger the area, so it is renewed less often.
+        self._least_gap = 1 + int(P.refactor_s_per_bus * rows.own * rows.model.rate)
+        self._renewal = max(round(rows.model.rate), 30 * self._least_gap)
+
+    def recalibrate(self, learnt: Learnt) -> None:
+        self.learnt, self._gains, self.is_stale = learnt, learnt.gains(self._rows), True
+        self._circuit = Circuit.of(self._rows, learnt.errors, self._conducting)
+
+    def fit(self, frame: int, phasors: Complexes) -> Fit:
+        rows = self._rows
+        if self._switches.conducting is not self._conducting:
+            self._conducting = self._switches.conducting
+            self._find_islands()
+            self.recalibrate(self.learnt)
+        present = np.ones(rows.hard, bool)
+        present[rows.channels] = np.isfinite(phasors) & ~self._switches.muted
+        present[rows.balances] = ~self._switches.dead[rows.balanced]
+        readings, bridged = np.where(present[rows.channels], phasors, 0) / self._gains, self._bridged(present)
+        self.is_stale |= (
+            self._noise.sigma is not self._sigma or abs(frame - self._linearised_at) >= self._renewal
+        )
+        state = predicted = self._predicted(readings, present)
+        jumps, scale, has_converged = None, 1.0, False
+
+        for _ in range(P.most_passes):
+            model = self._current_model(frame, state, (present | bridged) & ~self.aside)
+            residual, aligned = self._residuals(model, state, readings, present)
+            jumps = residual[: rows.hard] if jumps is None else jumps
+            step, left = self._hard_step(model, residual, bridged)
+            if np.abs(step[: 2 * rows.columns]).max() > P.linear_step_pu:
+                if bridged.any() and np.abs(step[: 2 * rows.columns]).max() > P.linear_range_pu:
+                    bridged = np.zeros_like(bridged)
+                else:
+                    state = moved(state, step)
+                    self.is_stale |= self._has_drifted(model, state)
+                continue
+            suspects, scale = self._suspects(model, left, jumps, aligned)
+            if not len(suspects):
+                has_converged = True
+                break
+            if self._linearised_at != frame:
+                self.is_stale = True  # the weights may only be out of date
+            elif bridged[suspects].any():
+                bridged = np.zeros_like(bridged)
+            else:
+                self.aside[suspects] = True
+                if np.abs(state.voltage / predicted.voltage - 1).max() > P.unobservable_pu:
+                    state = predicted
+        else:
+            model = self._current_model(frame, state, (present | bridged) & ~self.aside)
+            residual, aligned = self._residuals(model, state, readings, present)
+            step = self._hard_step(model, residual, bridged)[0]
+
+        assert jumps is not None
+        self.state = moved(state, step)
+        if len(residual) > rows.hard:
+            step = step + self._soft_step(frame, model, residual, step)
+        self.is_stale |= self._has_drifted(model, state)
+        gap = int(self._missing_frames[bridged[rows.channels]].max(initial=0))
+        return Fit(
+            frame, model, predicted, state, step, residual, jumps, aligned, self._gains, self.held,
+            self.soft.target, present, gap, scale, has_converged,
+        )  # fmt: skip
+
+    def hold_taps(self, taps: Ints, values: Floats, *, is_estimate: bool = True) -> None:
+        self.held = self.held.copy()
+        self.held[taps], self.moved_taps[taps] = values, is_estimate
+        self.aside[self._rows.taps][taps], self.is_stale = False, True
+
+    def _find_islands(self) -> None:
+        self.island = connected_parts(self._rows.model, self._conducting)
+        self._root = np.unique(self.island, return_index=True)[1][self.island]
+
+    def _bridged(self, present: Bools) -> Bools:
+        """The missing readings that stay in, as predicted: briefly, and only while most others are there."""
+        rows, bridged = self._rows, np.zeros_like(present)
+        missing = ~present[rows.channels]
+        self._missing_frames = np.where(missing, self._missing_frames + 1, 0)
+        if self._model and missing.sum() > 0:
+            recent = missing & (self._missing_frames <= P.bridged_s * rows.model.rate) & ~self._switches.muted
+            if recent.sum() <= P.bridged_share * len(missing):
+                bridged[rows.channels] = recent & self._model.used[rows.channels]
+        return bridged
+
+    def _predicted(self, readings: Complexes, present: Bools) -> State:
+        """Each island turns as its voltage readings do, or else as it last did."""
+        channels = self._voltages[(present & ~self.aside)[self._voltages]]
+        columns = self._rows.channel_column[channels]
+        turns = readings[channels] * self.state.voltage[columns].conj()
+        sums = [
+            np.bincount(self.island[columns], part, self._rows.columns) for part in (turns.real, turns.imag)
+        ]
+        total = (sums[0] + 1j * sums[1])[self.island]
+        self.is_led = total != 0
+        turn = np.where(self.is_led, np.exp(1j * np.angle(total)), self.turn)
+        self.turn = turn if self._model else self.turn
+        return State(self.state.voltage * turn, self.state.extras)
+
+    def _has_drifted(self, model: LinearModel, state: State) -> bool:
+        ratio = state.voltage / model.state.voltage
+        drift = np.abs(ratio * np.exp(-1j * np.angle(ratio[self._root])) - 1).max()
+        tap_drift = np.abs((state.extras - model.state.extras)[self._rows.tap_extras]).max(initial=0)
+        return bool(drift > P.linear_range_pu or tap_drift > P.linear_step_pu)
+
+    def _current_model(self, frame: int, state: State, used: Bools) -> LinearModel:
+        if self._model and not self.is_stale and used.tobytes() == self._model.used.tobytes():
+            return self._model
+        rows, soft = self._rows, self.soft
+        seen = self.coverage.seen(used, self._conducting, self.given)
+        wanted = soft.wanted(seen, self._conducting, ~self._switches.dead, all_loads=self.infers)
+        self._lineariser.choose(wanted)
+        equations = self._lineariser.equations
+        chosen = equations.chosen[rows.hard :]
+        values = equations.values(state, self._circuit)[rows.hard :] if len(chosen) else np.empty(0, complex)
+        if self._model and self._model.circuit.conducting is self._conducting and not self.infers:
+            soft.hold_loads(chosen, values, wanted & ~self._wanted)
+        white_variance = (self._noise.sigma / np.abs(self._gains)) ** 2
+        variance = np.r_[
+            rows.hard_variance(white_variance, self.moved_taps),
+            np.where(wanted[chosen, None], soft.variance(chosen, frame), np.inf),
+        ]
+        self._model = self._lineariser.linearise(
+            state, self._circuit, self.learnt, used, variance, soft.target[chosen] - values
+        )
+        self._wanted, self._linearised_at, self._sigma, self.is_stale = (
+            wanted,
+            frame,
+            self._noise.sigma,
+            False,
+        )
+        return self._model
+
+    def _residuals(
+        self, model: LinearModel, state: State, readings: Complexes, present: Bools
+    ) -> tuple[Complexes, Complexes]:
+        """Of every chosen row, zero where a reading is missing; and the readings in their buses' frames."""
+        rows = self._rows
+        residual = self.soft.target[model.equations.chosen] - model.equations.values(state, model.circuit)
+        residual[rows.taps] += self.held
+        residual[: rows.hard] -= self.learnt.offset
+        turn_back = state.voltage.conj() / np.abs(state.voltage)
+        aligned = np.where(
+            present[rows.channels], readings * turn_back[rows.channel_column], -residual[rows.channels]
+        )
+        residual[rows.channels] += aligned
+        return residual, aligned
+
+    def _hard_step(self, model: LinearModel, residual: Complexes, bridged: Bools) -> tuple[Floats, Floats]:
+        """The step that the hard rows ask for, and the (hard rows, 2) residuals that it leaves."""
+        hard, pulling = self._rows.hard, parts(residual).copy()
+        pulling[hard:] = 0
+        step, fitted = _solved(model, pulling)
+        if bridged.any():
+            # A predicted reading should not hold the state back, so it follows the first solution.
+            pulling[:hard][bridged] = fitted[:hard][bridged]
+            step, fitted = _solved(model, pulling)
+        return step, (pulling - fitted)[:hard]
+
+    def _soft_step(self, frame: int, model: LinearModel, residual: Complexes, hard_step: Floats) -> Floats:
+        hard, pulling = self._rows.hard, parts(residual).copy()
+        sigmas = pulling[hard:] * np.sqrt(model.weights[hard:] / model.share)
+        change = robust_share(sigmas) / model.share
+        pulling[:hard] = 0
+        pulling[hard:] *= np.minimum(change, 1)
+        step, fitted = _solved(model, pulling)
+        if frame - self._linearised_at >= self._least_gap and not 0.5 < change.min() <= change.max() < 2:
+            self.is_stale = True
+        if frame == self._linearised_at and self.infers:
+            left = (pulling - fitted - (model.jacobian @ hard_step).reshape(-1, 2))[hard:]
+            weights = model.weights[hard:]
+            redundancy = (weights > 0) * (1 - weights * model.fitted_variance[hard:])
+            self.soft.rescale(model.equations.chosen[hard:], left**2 * weights, redundancy)
+        return step
+
+    def _suspects(
+        self, model: LinearModel, left: Floats, jumps: Complexes, readings: Complexes
+    ) -> tuple[Ints, float]:
+        """The rows to set aside, and how poor the fit is as a whole."""
+        scores = (left**2 / model.residual_variance).sum(axis=1)
+        if not scores.max(initial=0) > P.gate:
+            return np.empty(0, np.int64), 1.0
+        scale = screening.misfit_scale(scores)
+        if not self._noise.is_known:
+            return np.empty(0, np.int64), scale
+        scale = min(scale, P.most_misfit)
+        errors = screening.left_out_errors(model, left, model.residual_variance)
+        is_material = np.abs(errors) > P.material_sigmas * screening.declared_error(self._rows, readings)
+        is_suspect = scores > P.gate * scale
+        if not (is_suspect & is_material).any():
+            return np.empty(0, np.int64), scale
+        scores *= screening.preferences(self._rows, errors, jumps, self._switches.reads_zero)
+        return screening.worst_rows(model, scores, is_suspect, is_material), scale
+
+
+def moved(state: State, step: Floats) -> State:
+    """Linear in each voltage, as the phasor rows are, so that one step fits them however far it goes."""
+    count = 2 * len(state.voltage)
+    return State(within_range(state.voltage * (1 + step[:count].view(complex))), state.extras + step[count:])
+
+
+def within_range(voltage: Complexes) -> Complexes:
+    size = np.abs(voltage)
+    if P.lowest_voltage_pu <= size.min() and size.max() <= P.highest_voltage_pu:
+        return voltage
+    return np.clip(size, P.lowest_voltage_pu, P.highest_voltage_pu) * np.exp(1j * np.angle(voltage))
+
+
+def _solved(model: LinearModel, residual: Floats) -> tuple[Floats, Floats]:
+    step = model.factor.solve(model.transposed @ (residual * model.weights).ravel())
+    return step, (model.jacobian @ step).reshape(-1, 2)

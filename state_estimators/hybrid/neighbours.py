@@ -1,0 +1,180 @@
+"""Each frame, neighbours trade their own estimates of the buses that they share, with honest covariances.
+
+A message rests on its sender's rows alone, so none is counted twice, and it enters as in a Kalman
+filter. Its covariance includes what the fixed errors leave unknown. So where an area's own PMUs see
+they prevail, and where they do not the neighbour's do. Covariances are of relative magnitudes and of
+angles: they stay the same while the grid turns, and all that is derived from them is kept.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from state_estimators.common.switching import SwitchWatch
+from state_estimators.hybrid.borders import Border, SlowMessage, borders_of
+from state_estimators.hybrid.fast_loop import Fit
+from state_estimators.hybrid.horizon import Horizon
+from state_estimators.hybrid.linear_model import LinearModel
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows
+from state_estimators.protocol import Bools, Boundary, Floats, Ints
+
+_HEAD = 3  # notes begin with: hops from a PMU, the period wanted, and the slow message held
+NO_PMU_NEAR = 32  # hops
+
+
+@dataclass(frozen=True, eq=False)
+class Notes:
+    """What a neighbour says beside its estimate. It seldom changes."""
+
+    hops: int  # areas between it and the nearest PMU
+    period: float
+    holds: float  # the newest point of our slow message that it has
+    seen: Bools  # (border buses,) by its phasors
+    seen_by_design: Bools
+    taps: Floats  # (ties,) each ratio over the case's, less one, where it has found a change; else zero
+
+
+@dataclass(frozen=True, eq=False)
+class Fusion:
+    """The Kalman update, with the voltages that both sides see first, so that they can be tested alone."""
+
+    order: Ints  # among the heard neighbours' variables, laid end to end
+    checked: int
+    covariance: Floats  # of the innovation
+    by_border: Floats
+    whitener: Floats  # the inverse of the covariance's Cholesky factor
+    gain: Floats  # (variables, heard variables) on the whitened innovation
+
+    @staticmethod
+    def of(order: Ints, checked: int, covariance: Floats, by_border: Floats) -> "Fusion":
+        root = np.linalg.cholesky(covariance)
+        whitener = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+        return Fusion(order, checked, covariance, by_border, whitener, by_border @ whitener.T)
+
+    def widened(self, innovation: Floats) -> "Fusion":
+        """Each voltage that both sides see is trusted no better than they agree."""
+        extra = np.where(np.arange(len(innovation)) < self.checked, innovation**2, 0)
+        return Fusion.of(self.order, self.checked, self.covariance + np.diag(extra), self.by_border)
+
+
+class Neighbours:
+    def __init__(self, rows: Rows, switches: SwitchWatch, horizon: Horizon) -> None:
+        self._rows, self._switches, self._horizon = rows, switches, horizon
+        self.borders = borders_of(rows)
+        self.variables = np.unique(
+            np.concatenate([np.empty(0, np.int64), *(b.variables for b in self.borders)])
+        )
+        self._places = {border: np.searchsorted(self.variables, border.variables) for border in self.borders}
+        self.notes: dict[Border, Notes] = {}
+        self._note_bytes: dict[Border, bytes] = {}
+        self._heard_at: dict[Border, int] = {}
+        self._slow_sent: dict[Border, tuple[float, int]] = {}
+        self._matrices: tuple[LinearModel, dict[Border, Floats]] | None = None
+        self._fusion: tuple[LinearModel, tuple[object, ...], Fusion] | None = None
+        self.angle_variance = 1.0 / P.anchor_weight  # of the area as a whole, in the last frame
+
+    def recent(self, frame: int) -> list[tuple[Border, Notes]]:
+        patience = 1 + P.bridged_s * self._rows.model.rate
+        return [(b, notes) for b, notes in self.notes.items() if frame - self._heard_at[b] <= patience]
+
+    def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools, taps: Floats) -> dict[str, Boundary]:
+        """`taps` is for every branch."""
+        model, count = fit.model, 2 * self._rows.columns
+        if self._matrices is None or self._matrices[0] is not model:
+            self._matrices = model, {border: self._covariance(model, border)[None] for border in self.borders}
+        voltage = fit.state.voltage * np.exp(np.clip(fit.step[:count], -4, 4).view(complex))
+        hops = (
+            0
+            if seen.any()
+            else min([NO_PMU_NEAR - 1, *(notes.hops for _, notes in self.recent(fit.frame))]) + 1
+        )
+        told = {}
+        for border, matrix in self._matrices[1].items():
+            name, columns = border.neighbour, border.columns
+            if 0 < hops < (self.notes[border].hops if border in self.notes else 0):
+                matrix = self._with_relayed_angle(matrix[0])[None]
+            head = hops, self._horizon.wanted_period, SlowMessage.newest_frame(self._horizon.heard.get(name))
+            notes = head, seen[columns], seen_by_design[columns], taps[border.ties], self._slow(border, fit)
+            told[name] = Boundary(
+                voltage[columns].view(float)[None], matrix, np.concatenate(notes), self._switches.told[name]
+            )
+        return told
+
+    def listen(self, frame: int, heard: Mapping[str, Boundary]) -> dict[Border, Boundary]:
+        """Take the notes, and give the messages that are sound."""
+        sound = {}
+        for border in self.borders:
+            message, buses = heard.get(border.neighbour), len(border.columns)
+            length = _HEAD + 2 * buses + len(border.ties)
+            if (
+                message is None
+                or message.matrices.shape != (1, 2 * buses, 2 * buses)
+                or len(message.notes) < length
+            ):
+                continue
+            if message.vectors.shape != (1, 2 * buses) or not message.vectors.view(complex).all():
+                continue
+            notes, slow = message.notes[:length], message.notes[length:]
+            if notes.tobytes() != self._note_bytes.get(border):
+                self._note_bytes[border] = notes.tobytes()
+                seen, by_design = notes[_HEAD : _HEAD + 2 * buses].reshape(2, -1) > 0
+                hops, taps = int(np.clip(notes[0], 0, NO_PMU_NEAR)), notes[_HEAD + 2 * buses :]
+                self.notes[border] = Notes(
+                    hops, notes[1], notes[2], seen, by_design, np.clip(taps, -0.5, 0.5)
+                )
+            if len(slow) and SlowMessage.newest_frame(slow):
+                self._horizon.heard[border.neighbour] = slow
+            self._switches.hear(border.neighbour, message.ties)
+            self._heard_at[border], sound[border] = frame, message
+        return sound
+
+    def fusion(self, model: LinearModel, heard: Mapping[Border, Boundary], seen: Bools) -> Fusion:
+        key = tuple((b, self.notes[b].seen.tobytes(), m.matrices.tobytes()) for b, m in heard.items())
+        if self._fusion is None or self._fusion[0] is not model or self._fusion[1] != key:
+            both_see = np.repeat(np.concatenate([self.notes[b].seen & seen[b.columns] for b in heard]), 2)
+            order = np.argsort(~both_see, kind="stable")
+            places = np.concatenate([self._places[border] for border in heard])[order]
+            ours = model.learnt.border_covariance
+            theirs = block_diag(*(m.matrices[0] + ours.get(b.neighbour, 0) for b, m in heard.items()))
+            by_border = model.by_border[:, places]
+            covariance = by_border[self.variables[places]] + theirs[np.ix_(order, order)]
+            covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10
+            covariance[np.diag_indices_from(covariance)] += P.finest_pu**2
+            self._fusion = model, key, Fusion.of(order, int(both_see.sum()), covariance, by_border)
+        return self._fusion[2]
+
+    def innovation(self, fit: Fit, heard: Mapping[Border, Boundary]) -> Floats:
+        """The neighbours' log voltages less ours, laid end to end."""
+        columns = np.concatenate([border.columns for border in heard])
+        theirs = np.concatenate([message.vectors[0] for message in heard.values()]).view(complex)
+        ratio = theirs / fit.state.voltage[columns]
+        # Taken about their mean turn, which is anything at all when an area with no PMU starts.
+        turn = np.angle(ratio.sum())
+        ours = fit.step[: 2 * self._rows.columns].view(complex)[columns]
+        return (np.log(ratio * np.exp(-1j * turn)) + 1j * turn - ours).view(float)
+
+    def _covariance(self, model: LinearModel, border: Border) -> Floats:
+        local = model.by_border[np.ix_(border.variables, self._places[border])]
+        covariance: Floats = local + model.learnt.border_covariance.get(border.neighbour, 0)
+        return (covariance + covariance.T) / 2
+
+    def _with_relayed_angle(self, covariance: Floats) -> Floats:
+        """An area with no PMU hands on the angle that it was given a frame ago, to those further from one."""
+        by_angle = covariance[:, 1::2].mean(axis=1)
+        spread = by_angle[1::2].mean() + self.angle_variance + P.linear_step_pu**2
+        return covariance - np.outer(by_angle, by_angle) / spread
+
+    def _slow(self, border: Border, fit: Fit) -> Floats:
+        """A round's message goes once, and again every second while the neighbour says that it lacks it."""
+        message = fit.model.learnt.told.get(border.neighbour)
+        newest, (sent, sent_at) = SlowMessage.newest_frame(message), self._slow_sent.get(border, (0, 0))
+        is_lacking = border in self.notes and self.notes[border].holds != newest
+        if message is None or (
+            sent == newest and not (is_lacking and fit.frame - sent_at >= self._rows.model.rate)
+        ):
+            return np.empty(0)
+        self._slow_sent[border] = newest, fit.frame
+        return message

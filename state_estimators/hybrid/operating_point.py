@@ -1,0 +1,86 @@
+"""Makes an operating point from a few frames, each turned into its buses' own frames before the mean."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from state_estimators.hybrid.fast_loop import Fit
+from state_estimators.hybrid.learnt import Learnt, Point
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows, State
+from state_estimators.protocol import Bools, Complexes, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class NewPoint:
+    point: Point
+    relearnt: Bools  # (channels,) whose earlier readings no longer count
+    gains: Complexes  # (channels,) where a gross error's fit should start; NaN for the others
+
+    def added_to(self, rows: Rows, learnt: Learnt) -> Learnt:
+        points = [point for point in learnt.points if point.frame != self.point.frame]
+        if self.relearnt.any():
+            for k, point in enumerate(points):
+                points[k] = replace(point, variance=point.variance.copy())
+                points[k].variance[rows.channels][self.relearnt] = np.inf
+        errors, starts = learnt.errors.copy(), np.isfinite(self.gains)
+        errors[: 2 * rows.channels.stop].view(complex)[starts] = self.gains[starts] - 1
+        return replace(learnt, errors=errors, points=(*points, self.point))
+
+
+class Window:
+    def __init__(self, rows: Rows, first: Fit, state: State) -> None:
+        self._rows, self._first, self._start = rows, first, state.voltage
+        self.frames = 0
+        self._log_voltage, self._extras = np.zeros(rows.columns, complex), np.zeros_like(state.extras)
+        self._cleaned, self._left_out = np.zeros(rows.channels.stop, complex), np.zeros(rows.hard, complex)
+        self._present, self._used = np.zeros((2, rows.hard), np.int64)
+
+    def add(self, fit: Fit, state: State, residual: Complexes) -> None:
+        """`residual` is the hard rows', at `state`. A reading that is not used counts as fitted."""
+        rows, channels = self._rows, self._rows.channels
+        same_model = fit.model.circuit.conducting is self._first.model.circuit.conducting
+        if not (same_model and np.array_equal(fit.held, self._first.held)):
+            return
+        self.frames += 1
+        self._log_voltage += np.log(state.voltage / self._start)
+        self._extras += state.extras
+        turn_back = np.exp(-1j * np.angle(state.voltage / fit.state.voltage))[rows.channel_column]
+        used = fit.present & fit.model.used
+        self._cleaned += (fit.readings - residual[channels] * ~used[channels]) * turn_back * fit.gains
+        self._left_out += residual * (fit.present & ~used)
+        self._present += fit.present
+        self._used += used
+
+    def point(self, last: Fit, noise: Floats, relearn: Bools, faulty: Bools, moved_taps: Bools) -> NewPoint:
+        """Of the hard rows that were mostly left out, those to `relearn` go in at full weight, the
+        `faulty` stay out, and the rest go in widened."""
+        rows, channels, model = self._rows, self._rows.channels, last.model
+        voltage, cleaned = self._start * np.exp(self._log_voltage / self.frames), self._cleaned / self.frames
+        used = 2 * self._used >= self.frames
+        doubted = ~used & (2 * self._present >= self.frames)
+        error = doubted * self._left_out / np.maximum(self._present - self._used, 1)
+        read = cleaned + error[channels] * last.gains
+        ratio = read / np.where(cleaned == 0, P.finest_pu, cleaned)
+        relearnt = doubted & relearn
+        relearnt[channels] &= (np.abs(last.gains * ratio) < P.widest_gain) & (
+            P.widest_gain * np.abs(ratio) > 1
+        )
+        relearnt[channels.stop :] &= ~faulty[channels.stop :]  # no gain could explain them
+        doubted &= ~relearn & ~faulty
+        is_gross = relearnt[channels] & (np.abs(ratio - 1) > P.gross_share)
+
+        target, variance = last.soft_target.copy(), np.full((rows.count, 2), np.inf)
+        target[rows.taps] = last.held
+        target[channels] = read * np.exp(1j * np.angle(voltage))[rows.channel_column]
+        counts = np.maximum(np.where(used, self._used, self._present)[channels], 1)
+        hard = rows.hard_variance(noise**2 * (1 / counts + P.correlated_share), moved_taps)
+        taken = used | doubted | relearnt
+        variance[: rows.hard][taken] = np.maximum(hard, model.finest[: rows.hard])[taken]
+        variance[model.equations.chosen[rows.hard :]] = model.variance[rows.hard :]
+
+        misfit = np.zeros((rows.count, 2))
+        misfit[: rows.hard] = (doubted * np.abs(error))[:, None]
+        extras, conducting = self._extras / self.frames, model.circuit.conducting
+        point = Point(last.frame, voltage, extras, conducting, target, variance, misfit)
+        return NewPoint(point, relearnt[channels], np.where(is_gross, last.gains * ratio, np.nan))

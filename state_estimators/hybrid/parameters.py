@@ -1,0 +1,72 @@
+"""Every constant of `hybrid`. None needs tuning: the data and `[uncertainty]` set the scales.
+
+A "typical current" is what a 3 % drop drives through the area's median branch, so that nothing depends
+on the MVA base.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Parameters:
+    # The model
+    typical_drop_pu: float = 0.03
+    voltage_noise_pu: float = 1e-4  # first guess of the white noise, on the high side of real PMUs
+    current_noise_share: float = 2e-3  # the same, of the typical current
+    balance_share: float = 1e-3  # of the typical current: station service at a bus with no injection
+    finest_pu: float = 1e-6  # no row is trusted beyond this voltage, so that the factor keeps its digits
+    anchor_weight: float = 1.0  # 1/pu²: holds what nothing measures, with a deviation that says so
+    held_share: float = 0.1  # of a voltage row's deviation: how firmly taps and clocks are held still
+    moved_tap_std: float = 2e-3  # of a tap ratio that was estimated, or read in steps
+
+    # The case and SCADA
+    set_point_std_pu: float = 0.01  # regulators hold about this close to the schedule
+    idle_bus_share: float = 0.01  # of the typical current: what a bus with no load in the case may draw
+    power_drift_share: float = 0.015  # in a second, growing with its root; a value is a second old on arrival
+    magnitude_drift_pu: float = 1e-3  # the same for a voltage
+    declared_worth: float = 6.0  # degrees of freedom that a declared deviation counts for against the data
+
+    # The fast loop
+    linear_step_pu: float = 3e-3  # a smaller step needs no second iteration
+    linear_range_pu: float = 0.02  # the Jacobian serves this far from where it was taken
+    most_passes: int = 16  # of iterating and screening in one frame
+    bridged_s: float = 0.1  # a reading that is missing for less is predicted, to save a factorization
+    bridged_share: float = 0.25  # of the channels, at most
+    refactor_s_per_bus: float = 1e-4  # the least time between factorizations that could wait
+    lowest_voltage_pu: float = 1e-3  # the state stays between these, so that its logarithm exists
+    highest_voltage_pu: float = 3.0
+    unobservable_pu: float = 0.1  # a deviation from which a value is worthless
+    least_smoothing_gain: float = 0.5  # of the new frame, however still the grid stands
+
+    # Bad data
+    gate: float = 25.0  # chi-square: a healthy phasor passes it once in 270,000 frames
+    least_class_share: float = 1e-3  # no transformer is called bad by a finer class than this
+    held_class_share: float = 2e-3  # the same for a tap, or a clock in radians: a third of a tap step
+    light_load_share: float = 0.1  # of the typical current: below it a class no longer holds as a share
+    most_misfit: float = 9.0  # in variance, by which a poor fit everywhere may raise the gate
+    material_sigmas: float = 0.5  # of a transformer's declared error: less is not worth leaving out
+    faulty_sigmas: float = 6.0  # the same: more is no longer within its class
+    tap_sigmas: float = 1.5  # of `held_class_share`: half a tap step
+    gross_share: float = 0.1  # beyond this a linear fit of the gain would smear it over its neighbours
+    widest_gain: float = 20.0  # or its inverse; a channel that is further off is dead or garbage
+    tail_sigmas: float = 3.0  # from here on a residual widens its own deviation
+    lasting_s: float = 0.3  # before a fault is named
+    relearn_s: float = 10.0  # before a channel that stays wrong has its gain learnt afresh
+
+    # The slow loop
+    shortest_period_frames: int = 8  # between operating points; periods are powers of two, so they nest
+    longest_period_s: float = 64.0
+    period_s_per_bus: float = 1e-3  # several times what a round costs
+    rounds_per_period: int = 6  # before the period doubles: belief propagation needs about as many
+    point_frames: int = 16  # at most, in the mean that makes an operating point
+    correlated_share: float = 0.1  # of the white noise's variance, that such a mean does not remove
+    least_branch_share: float = 0.05  # of its nameplate R, X or B, so that no impedance passes through zero
+    most_points: int = 10
+    fewest_points: int = 3
+    point_buses: int = 6000  # points times buses, which a round's time and memory follow
+    oldest_point_s: float = 7 * 86400.0  # resistance follows the weather
+    message_variables: int = 500  # in a slow message: 1 MB
+    most_border_buses: int = 250  # shared with one neighbour: 1 MB in every frame, and 4 MB in a message
+
+
+PARAMETERS = Parameters()

@@ -1,0 +1,325 @@
+"""One round of the slow loop: a Gauss-Newton step on the fixed errors and every kept point's state.
+
+The variables are the errors, then each point's state, then the border voltages of points that only a
+neighbour keeps. A neighbour's message is one more quadratic cost on the variables that it shares. The
+reply is Gaussian belief propagation's: the information on those variables, less what that neighbour
+gave and less the prior that it has too. The loop goes on from round to round, so one step is enough.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from grid_math.sparse_factor import SparseFactor, entry_keys
+from state_estimators.hybrid.borders import Border, SlowMessage, borders_of
+from state_estimators.hybrid.equations import Circuit, Equations, both_indices
+from state_estimators.hybrid.learnt import BRANCHES, READINGS, TRANSFORMERS, Learnt, Point
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows
+from state_estimators.protocol import Complexes, Floats, Ints
+
+_PROBES = 4  # random vectors that estimate the readings' degrees of freedom
+
+
+@dataclass(frozen=True, eq=False)
+class _Cost:
+    """A quadratic cost on some variables: its curvature, and its pull at the present values."""
+
+    variables: Ints
+    information: Floats
+    pull: Floats
+
+
+class _Inverse:
+    """The inverse of a factored matrix, wherever that matrix has an entry."""
+
+    def __init__(self, factor: SparseFactor) -> None:
+        upper = factor.upper
+        self.size, self.keys = upper.shape[0], entry_keys(upper.indptr, upper.indices)
+        self.values = factor.selected_inverse()
+        self.diagonal: Floats = self.values[upper.indptr[1:] - 1]
+
+    def block(self, variables: Ints) -> Floats:
+        keys = np.maximum.outer(variables, variables) * self.size + np.minimum.outer(variables, variables)
+        return self.values[np.searchsorted(self.keys, keys)]
+
+
+def solve_round(rows: Rows, learnt: Learnt, heard: Mapping[str, Floats]) -> Learnt:
+    return _Round(rows, learnt, heard).solved()
+
+
+class _Round:
+    def __init__(self, rows: Rows, learnt: Learnt, heard: Mapping[str, Floats]) -> None:
+        self.rows, self.learnt, self.heard, self.points = rows, learnt, heard, learnt.points
+        self.borders = borders_of(rows)
+        fitted = np.any(
+            [np.isfinite(point.variance[rows.hard :]).any(axis=1) for point in self.points], axis=0
+        )
+        self.equations = Equations(rows, rows.hard + np.flatnonzero(fitted))
+        self.first_variable = {
+            point.frame: rows.errors + k * rows.variables for k, point in enumerate(self.points)
+        }
+        self.own_size = self.size = rows.errors + len(self.points) * rows.variables
+        self.gains = learnt.gains(rows)
+        messages = {b: SlowMessage.unpacked(heard.get(b.neighbour, np.empty(0)), b) for b in self.borders}
+        self.costs = {border: self._cost(border, message) for border, message in messages.items() if message}
+
+    def solved(self) -> Learnt:
+        rows = self.rows
+        jacobian, residual, weights = self._readings()
+        prior_variance, prior_residual = self._priors()
+        shared = {
+            border: self._shared(border, self.points[-border.shared_points :]) for border in self.borders
+        }
+        whitened = sp.csr_array(jacobian * np.sqrt(weights)[:, None])
+        factor = SparseFactor(self._gain(whitened, prior_variance, list(shared.values())))
+
+        pull = jacobian.T @ (weights * residual)
+        pull[: rows.errors] += prior_residual / prior_variance
+        for cost in self.costs.values():
+            pull[cost.variables] += cost.pull
+        step = factor.solve(pull)
+        if not np.isfinite(step).all():
+            raise FloatingPointError("the slow loop's step is not finite")
+        inverse, misfit = _Inverse(factor), residual - jacobian @ step
+        errors, points = self._stepped_errors(step), self._stepped_points(step, misfit)
+
+        variance = inverse.diagonal[: rows.errors]
+        scales = self._error_scales(errors, 1 - variance / prior_variance)
+        scales[READINGS] = self._readings_scale(whitened, np.sqrt(weights) * misfit, factor)
+        fixed_variance, border_covariance = self._due_to_errors(factor, inverse)
+        prior = _Cost(np.arange(rows.errors), 1 / prior_variance, prior_residual / prior_variance)
+        told = {
+            b.neighbour: self._reply(b, shared[b], inverse, prior, step, errors, points) for b in self.borders
+        }
+        newest = points[-1]
+        offset = self._residuals(newest, errors)[: rows.hard] * np.isfinite(newest.variance[: rows.hard, 0])
+        return Learnt(
+            errors,
+            self.learnt.centre,
+            variance,
+            *_rivals(inverse, rows.errors),
+            scales,
+            points,
+            offset,
+            fixed_variance,
+            border_covariance,
+            told,
+            self.heard,
+        )
+
+    def _residuals(self, point: Point, errors: Floats) -> Complexes:
+        rows, target = self.rows, point.target[self.equations.chosen]
+        turn_back = np.exp(-1j * np.angle(point.voltage))[rows.channel_column]
+        target[rows.channels] *= turn_back / (1 + errors[: 2 * rows.channels.stop].view(complex))
+        return target - self.equations.values(point.state, Circuit.of(rows, errors, point.conducting))
+
+    def _readings(self) -> tuple[sp.csr_array, Floats, Floats]:
+        """The Jacobian, residuals and weights of every point's rows."""
+        rows, equations, errors = self.rows, self.equations, self.learnt.errors
+        by_errors, by_state, residuals, weights = [], [], [], []
+        for point in self.points:
+            circuit = Circuit.of(rows, errors, point.conducting)
+            by_errors.append(equations.by_errors(point.state, circuit))
+            by_state.append(equations.by_state(point.state, circuit))
+            residuals.append(self._residuals(point, errors).view(float))
+            variance = point.variance[equations.chosen]
+            variance[rows.channels] *= (self.learnt.scales[READINGS] / np.abs(self.gains) ** 2)[:, None]
+            # The case and SCADA err alike at every point, so the points share one weight.
+            variance[rows.hard :] *= len(self.points)
+            weights.append(1 / widened(variance, point.misfit[equations.chosen]).ravel())
+        blocks = [
+            _stacked(by_errors, 0, rows.errors),
+            _stacked(by_state, rows.variables, self.size - rows.errors),
+        ]
+        return sp.hstack(blocks, "csr"), np.concatenate(residuals), np.concatenate(weights)
+
+    def _priors(self) -> tuple[Floats, Floats]:
+        """Their variances and residuals, in the terms of a step."""
+        learnt, gains = self.learnt, slice(2 * self.rows.channels.stop)
+        residual = learnt.centre - learnt.errors
+        size = np.abs(residual)
+        size[gains] = np.repeat(np.abs(residual[gains].view(complex)), 2)
+        variance = widened(self.rows.declared_errors() ** 2 * learnt.scales[self._groups()], size)
+        variance[gains] /= np.repeat(np.abs(self.gains) ** 2, 2)
+        residual[gains] = (residual[gains].view(complex) / self.gains).view(float)
+        return variance, residual
+
+    def _groups(self) -> Ints:
+        return np.where(np.arange(self.rows.errors) < 2 * self.rows.channels.stop, TRANSFORMERS, BRANCHES)
+
+    def _cost(self, border: Border, message: SlowMessage) -> _Cost:
+        kept = {point.frame: point for point in self.points}
+        variables, moved = [border.errors], [self.learnt.errors[border.errors] - message.errors]
+        for frame, voltage in zip(message.frames.tolist(), message.voltage, strict=True):
+            if frame in kept:
+                variables.append(self.first_variable[frame] + border.variables)
+                moved.append(np.log(kept[frame].voltage[border.columns] / voltage).view(float))
+            else:
+                variables.append(self.size + np.arange(len(border.variables)))
+                moved.append(np.zeros(len(border.variables)))
+                self.size += len(border.variables)
+        pull = message.pull - message.information @ np.concatenate(moved)
+        return _Cost(np.concatenate(variables), message.information, pull)
+
+    def _shared(self, border: Border, points: tuple[Point, ...]) -> Ints:
+        return np.concatenate(
+            [border.errors, *(self.first_variable[p.frame] + border.variables for p in points)]
+        )
+
+    def _gain(self, whitened: sp.csr_array, prior_variance: Floats, shared: list[Ints]) -> sp.csc_array:
+        """The upper triangle, with zeros stored wherever the inverse will be read."""
+        own = (whitened.T @ whitened).tocoo()
+        diagonal = np.r_[1 / prior_variance, np.full(self.size - self.rows.errors, P.anchor_weight)]
+        parts = [(own.row, own.col, own.data), (np.arange(self.size), np.arange(self.size), diagonal)]
+        blocks = [(cost.variables, cost.information) for cost in self.costs.values()]
+        for border, variables in zip(self.borders, shared, strict=True):
+            wanted = (
+                np.union1d(variables, self.costs[border].variables) if border in self.costs else variables
+            )
+            blocks.append((wanted, np.zeros((len(wanted),) * 2)))
+        parts += [(np.repeat(v, len(v)), np.tile(v, len(v)), block.ravel()) for v, block in blocks]
+        gain, branch_error = _voltage_gains_by_branch(self.rows)
+        parts.append((gain, branch_error, np.zeros(len(gain))))
+        row, column, value = map(np.concatenate, zip(*parts, strict=True))
+        above = row <= column
+        return sp.csc_array((value[above], (row[above], column[above])), (self.size, self.size))
+
+    def _stepped_errors(self, step: Floats) -> Floats:
+        count = 2 * self.rows.channels.stop
+        gains = self.gains * np.exp(step[:count].view(complex))
+        branches = self.learnt.errors[count:] + step[count : self.rows.errors]
+        return np.r_[(gains - 1).view(float), np.maximum(branches, P.least_branch_share - 1)]
+
+    def _stepped_points(self, step: Floats, misfit: Floats) -> tuple[Point, ...]:
+        points, columns = [], 2 * self.rows.columns
+        moves = step[self.rows.errors : self.own_size].reshape(len(self.points), -1)
+        for point, move, left in zip(self.points, moves, misfit.reshape(len(moves), -1, 2), strict=True):
+            whole = np.zeros_like(point.misfit)
+            whole[self.equations.chosen] = left
+            voltage = point.voltage * np.exp(np.clip(move[:columns], -1, 1).view(complex))
+            points.append(replace(point, voltage=voltage, extras=point.extras + move[columns:], misfit=whole))
+        return tuple(points)
+
+    def _error_scales(self, errors: Floats, determined: Floats) -> Floats:
+        """MacKay's rule: the errors' squares, over how many of them the data determine."""
+        groups, scales = self._groups(), self.learnt.scales
+        squares = ((errors - self.learnt.centre) / self.rows.declared_errors()) ** 2
+        squares = np.minimum(squares, P.tail_sigmas**2 * scales[groups])
+        sums = [
+            np.bincount(groups, part, 3) + P.declared_worth for part in (squares, np.maximum(determined, 0))
+        ]
+        return sums[0] / sums[1]
+
+    def _readings_scale(self, whitened: sp.csr_array, sigmas: Floats, factor: SparseFactor) -> float:
+        """Real errors drift. Unless that counts as noise, the fit bends the fixed ones to follow it."""
+        rows, chosen = self.rows, self.equations.chosen
+        is_read = np.concatenate(
+            [
+                (np.isfinite(p.variance[chosen]) & (chosen < rows.channels.stop)[:, None]).ravel()
+                for p in self.points
+            ]
+        )
+        random, freedom = np.random.default_rng(self.points[-1].frame % 2**32), 0.0
+        for _ in range(_PROBES):
+            probe = is_read * random.choice((-1.0, 1.0), len(is_read))
+            pull = whitened.T @ probe
+            freedom += (is_read.sum() - pull @ factor.solve(pull)) / _PROBES
+        scale = self.learnt.scales[READINGS]
+        misfit = scale * np.sum(sigmas[is_read] ** 2)
+        return max(1.0, float((misfit + P.declared_worth) / (max(freedom, 0) + P.declared_worth)))
+
+    def _due_to_errors(self, factor: SparseFactor, inverse: _Inverse) -> tuple[Floats, dict[str, Floats]]:
+        """The newest point's covariance, less what it would be if the fixed errors were known."""
+        first, columns = self.own_size - self.rows.variables, 2 * self.rows.columns
+        alone = _Inverse(SparseFactor(factor.upper[first : self.own_size, first : self.own_size]))
+        variance = np.maximum(inverse.diagonal[first : first + columns] - alone.diagonal[:columns], 0)
+        return variance, {
+            b.neighbour: _semidefinite(inverse.block(first + b.variables) - alone.block(b.variables))
+            for b in self.borders
+        }
+
+    def _reply(
+        self,
+        border: Border,
+        shared: Ints,
+        inverse: _Inverse,
+        prior: _Cost,
+        step: Floats,
+        errors: Floats,
+        points: tuple[Point, ...],
+    ) -> Floats:
+        """At the solution all pulls cancel, so the area's own is minus the neighbour's and the prior's."""
+        cost = self.costs.get(border)
+        variables = np.r_[shared, np.setdiff1d(cost.variables, shared)] if cost else shared
+        information, pull = np.linalg.inv(inverse.block(variables)).astype(float), np.zeros(len(variables))
+        if cost:
+            order = np.argsort(variables)
+            places = order[np.searchsorted(variables[order], cost.variables)]
+            information[np.ix_(places, places)] -= cost.information
+            pull[places] -= cost.pull - cost.information @ step[cost.variables]
+        ties = np.arange(len(border.errors))
+        information[ties, ties] -= prior.information[border.errors]
+        pull[ties] -= prior.pull[border.errors] - prior.information[border.errors] * step[border.errors]
+
+        # Points that are not sent are marginalised out.
+        sent, rest = slice(len(shared)), slice(len(shared), None)
+        information = _semidefinite(information)
+        through = np.linalg.solve(
+            information[rest, rest] + P.anchor_weight * np.eye(len(variables) - len(shared)),
+            information[rest, sent],
+        ).T
+        points = points[-border.shared_points :]
+        return SlowMessage(
+            np.array([point.frame for point in points]),
+            errors[border.errors],
+            np.array([point.voltage[border.columns] for point in points]),
+            pull[sent] - through @ pull[rest],
+            information[sent, sent] - through @ information[rest, sent],
+        ).packed()
+
+
+def widened(variance: Floats, residual: Floats) -> Floats:
+    """A heavy tail: far out, a residual's pull falls as it grows."""
+    return np.maximum(variance, (residual / P.tail_sigmas) ** 2)
+
+
+def _stacked(blocks: list[sp.csr_array], shift: int, columns: int) -> sp.csr_array:
+    """Blocks of one pattern below each other, each `shift` columns to the right of the last."""
+    first, counts = blocks[0], np.arange(len(blocks))[:, None]
+    starts = np.r_[(first.indptr[:-1] + first.nnz * counts).ravel(), first.nnz * len(blocks)]
+    structure = (
+        np.concatenate([block.data for block in blocks]),
+        (first.indices + shift * counts).ravel(),
+        starts,
+    )
+    return sp.csr_array(structure, (len(starts) - 1, columns))
+
+
+def _semidefinite(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    return root @ root.T
+
+
+def _voltage_gains_by_branch(rows: Rows) -> tuple[Ints, Ints]:
+    """Pairs of errors that share no row, yet are easily taken for each other."""
+    channel = np.full(rows.columns, -1)
+    voltages = np.flatnonzero(rows.model.is_voltage)
+    channel[rows.channel_column[voltages]] = voltages
+    branch, end = np.nonzero(channel[rows.model.branch_ends] >= 0)
+    gains = both_indices(channel[rows.model.branch_ends[branch, end]])
+    errors = 2 * rows.channels.stop + 3 * np.repeat(branch, 2)[:, None] + np.arange(3)
+    return np.repeat(gains, 3), errors.ravel()
+
+
+def _rivals(inverse: _Inverse, errors: int) -> tuple[Ints, Floats]:
+    count = np.searchsorted(inverse.keys, errors * inverse.size)
+    one, other = np.divmod(inverse.keys[:count], inverse.size)
+    correlation = inverse.values[:count] / np.sqrt(inverse.diagonal[one] * inverse.diagonal[other])
+    one, other, correlation = np.r_[one, other], np.r_[other, one], np.tile(correlation * (one != other), 2)
+    order = np.lexsort((np.abs(correlation), one))
+    best = order[np.searchsorted(one[order], np.arange(errors), side="right") - 1]
+    return np.where(correlation[best] != 0, other[best], -1), np.clip(correlation[best], -1, 1)

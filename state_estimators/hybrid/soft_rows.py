@@ -1,0 +1,94 @@
+"""What the case and SCADA say. Both may be far off, so each value pulls with the M-Arctan loss."""
+
+import numpy as np
+
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows
+from state_estimators.protocol import Bools, Complexes, Floats, Ints, ScadaKind, Scan
+from state_estimators.scada.objective import DEFAULT_WIDTH, pull
+
+
+class SoftRows:
+    """Arrays run over all rows. A power is held as its conjugate, and a magnitude as its square."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        plate = rows.nameplate
+        self.target: Complexes = np.zeros(rows.count, complex)
+        self.arrival = np.zeros((rows.count, 2), np.int64)  # frame, of a SCADA value
+        self.case_scale = 1.0  # how many times its declared variance the case has turned out to have
+        self._sigma = np.full((rows.count, 2), np.inf)
+        self._sigma[rows.level] = plate.load_share
+
+        self._case_power = (plate.generation - plate.load).conj()
+        self.target[rows.loads] = self._case_power
+        size = np.hypot(np.abs(plate.load), plate.generation.real)
+        sigma = plate.load_share * size + P.idle_bus_share * rows.typical_current
+        regulated = np.isfinite(plate.set_point)
+        self._sigma[rows.loads] = np.where(np.c_[plate.is_slack, regulated], np.inf, sigma[:, None])
+        self._sigma[rows.loads][rows.model.zero_injection] = np.inf
+        self.target[rows.set_points] = np.nan_to_num(plate.set_point) ** 2
+        self._sigma[rows.set_points, 0] = np.where(regulated, 2 * P.set_point_std_pu, np.inf)
+
+    def take(self, scan: Scan, frame: int) -> bool:
+        """Whether values have come or gone, so that the weights cannot wait."""
+        rows = self._rows
+        kept = scan.kind != ScadaKind.TAP
+        kind, column, branch = scan.kind[kept], scan.column[kept], scan.branch[kept]
+        value, sigma = scan.value[kept], scan.sigma[kept]
+        is_magnitude, is_reactive = kind == ScadaKind.VM, kind == ScadaKind.Q
+        row = np.where(is_magnitude, rows.magnitudes.start, rows.injections.start) + column
+        on_branch = branch >= 0
+        row[on_branch] = rows.flows.start + rows.end_of(branch[on_branch], column[on_branch])
+        place = row, is_reactive.astype(np.int64)
+        self.target = self.target.copy()  # frames that are still open hold the old one
+        held = np.where(is_magnitude, value**2, np.where(is_reactive, -value, value))
+        self.target.view(float).reshape(-1, 2)[place] = np.nan_to_num(held)
+        is_news = bool((np.isfinite(self._sigma[place]) != np.isfinite(value)).any())
+        self._sigma[place] = np.where(np.isfinite(value), sigma * np.where(is_magnitude, 2, 1), np.inf)
+        self.arrival[place] = frame
+        return is_news
+
+    def wanted(self, seen: Bools, conducting: Bools, live: Bools, *, all_loads: bool) -> Bools:
+        """Which soft rows to fit. The case has no say where phasors see everything that a row touches."""
+        rows, ends = self._rows, self._rows.model.branch_ends[conducting]
+        wanted = np.isfinite(self._sigma.min(axis=1))
+        beside_unseen = ~seen
+        beside_unseen[ends[~seen[ends].all(axis=1)]] = True
+        wanted[rows.loads] &= beside_unseen[: rows.own] | all_loads
+        wanted[rows.set_points] &= ~seen[: rows.own]
+        wanted[rows.loads.start : rows.flows.start] &= np.tile(live[: rows.own], 4)
+        wanted[rows.flows] &= np.repeat(conducting, 2)
+        wanted[rows.level] = wanted[rows.loads].any()
+        return wanted
+
+    def hold_loads(self, chosen: Ints, values: Complexes, were_measured: Bools) -> None:
+        """An injection that phasors gave a moment ago is a better guess than the case's."""
+        loads = self._rows.loads
+        held = (chosen >= loads.start) & (chosen < loads.stop) & were_measured[chosen]
+        self.target = self.target.copy()
+        self.target[chosen[held]] = values[held]
+
+    def variance(self, chosen: Ints, frame: int) -> Floats:
+        """(chosen, 2), infinite where nothing is known. A SCADA value is trusted less as it ages."""
+        rows = self._rows
+        is_magnitude = (chosen >= rows.magnitudes.start) & (chosen < rows.magnitudes.stop)
+        drift = np.where(
+            is_magnitude, 2 * P.magnitude_drift_pu, P.power_drift_share * np.abs(self.target[chosen])
+        )
+        age_s = 1 + np.abs(frame - self.arrival[chosen]) / rows.model.rate
+        declared = self._sigma[chosen] ** 2
+        is_scada = (chosen >= rows.injections.start)[:, None]
+        return np.where(is_scada, declared + drift[:, None] ** 2 * age_s, declared * self.case_scale)
+
+    def rescale(self, chosen: Ints, scores: Floats, redundancy: Floats) -> None:
+        """Widen the case's deviations if its (chosen, 2) squared residuals, in sigmas, are too large."""
+        of_case = chosen < self._rows.injections.start
+        misfit = self.case_scale * scores[of_case].sum() + P.declared_worth
+        self.case_scale = max(1.0, float(misfit / (redundancy[of_case].sum() + P.declared_worth)))
+
+
+def robust_share(sigmas: Floats) -> Floats:
+    """The share of its weight that a residual of so many sigmas keeps."""
+    size = np.maximum(np.abs(sigmas), 1e-6)
+    return pull(size, DEFAULT_WIDTH) / size
