@@ -20,9 +20,9 @@ def stamp_sending(stamps):
 
     send = Server.send_body
 
-    def stamped(server, frame_time, body):
+    def stamped(server, frame_time, *rest):
         stamps.extend((frame_time, time.monotonic()))
-        send(server, frame_time, body)
+        send(server, frame_time, *rest)
 
     Server.send_body = stamped
 

@@ -86,6 +86,16 @@ def read_calibrations(path: Path) -> Content:
         raise UnusableError(f"corrupt (it lacks {error})") from None
 
 
+def looks_like_calibrations(path: Path) -> bool:
+    """By the name of the archive's first member, so that a damaged file is known too. A pipe is not read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(38)
+            return start.startswith(b"PK") and start.endswith(b"kind.npy")
+    return False
+
+
 def write_calibrations(path: Path, content: Content) -> None:
     arrays: Arrays = {"kind": np.array(KIND), "case": np.frombuffer(content.case, np.uint8)}
     for number, entry in enumerate(content.entries):

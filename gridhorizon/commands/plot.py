@@ -11,7 +11,8 @@ def command(
         list[Path],
         typer.Argument(
             metavar="FILE...",
-            help="Estimates or flows; - is standard input. Areas and periods are joined, and runs compared.",
+            help="Estimates or flows; - is standard input. Areas and periods are joined, and runs compared. "
+            "Or what --calibration wrote.",
         ),
     ],
     output: Annotated[
@@ -35,7 +36,7 @@ def command(
         ),
     ] = None,
 ) -> None:
-    """Draw a run's magnitudes, angles, error, quality and flows over time."""
+    """Draw a run's magnitudes, angles, error, quality and flows over time; or a calibration."""
     from gridhorizon.results.plotting.files import plot_files
 
     plot_files(estimates, truth, output, bus or (), reference, branch or ())

@@ -1,4 +1,4 @@
-"""From files of estimates and flows to a picture file."""
+"""From files of estimates, flows or calibrations to a picture file."""
 
 import math
 import sys
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from area_agent.calibration.file import looks_like_calibrations
 from gridhorizon.commands.progress import progress_bar
 from gridhorizon.errors import RunError
 from gridhorizon.results.plotting.curves import Curves, read_curves
@@ -59,6 +60,14 @@ def plot_files(
 
     refuse_overwriting([output], [*paths, truth])
     with nullcontext(sys.stdout.buffer) if output == STANDARD_STREAM else replacing(output) as target:
+        if any(map(looks_like_calibrations, paths)):
+            from gridhorizon.results.plotting.calibration import plot_calibration
+
+            if truth or buses or branches or reference is not None:
+                cure = "Leave out --truth, --bus, --reference and --branch."
+                raise InputError(listing(paths), "a calibration is drawn by itself, worst first", cure)
+            plot_calibration(paths, target, kind)
+            return
         with ExitStack() as stack, progress_bar("Reading", None) as show, np.errstate(all="ignore"):
             tables = _Tables(paths, stack, show)
             given = (("--truth", truth), ("--bus", buses), ("--reference", reference is not None))

@@ -11,6 +11,7 @@ from area_agent.calibration.keeper import CalibrationKeeper
 from area_agent.model import area_model
 from area_agent.report import Report
 from gridhorizon.jobs.calibration_report import report_calibration
+from gridhorizon.results.plotting.files import plot_files
 from rigs.commands import gridhorizon
 from rigs.live_grid import read_rows
 from rigs.schedules import START, system_named
@@ -69,6 +70,15 @@ def test_the_table_is_worst_first_in_per_cent_and_degrees_and_the_case_is_correc
     corrected = read_case(tmp_path / "new.m")
     assert corrected.branches.impedance == pytest.approx(expected, rel=1e-12)
     assert corrected.buses.load == pytest.approx(SYSTEM.grid.buses.load)
+
+
+def test_plot_draws_the_worst_errors_and_how_they_settled(tmp_path):
+    plot_files([saved(tmp_path / "c")], None, tmp_path / "c.svg")
+    drawn = (tmp_path / "c.svg").read_text()
+    assert "I4-7 phase  +180 deg" in drawn
+    assert "2-3 X: off, hard to tell from 2-3 R" in drawn
+    with pytest.raises(InputError, match="drawn by itself"):
+        plot_files([tmp_path / "c"], None, tmp_path / "c.svg", buses=[1])
 
 
 def test_the_areas_own_files_give_the_same_as_one_for_all(tmp_path):
