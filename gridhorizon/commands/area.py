@@ -82,6 +82,10 @@ def command(
         if calibration:
             keeper = CalibrationKeeper(calibration, loaded, [working], chosen, options, log)
             live.keep_calibration(stack.enter_context(keeper))
+        elif process.vitals.agent.calibrates:
+            log.info(
+                "calibration_not_kept", detail="Give --calibration FILE, or a restart begins to learn anew."
+            )
         if checkpoint:
             process.keep_checkpoints(checkpoint)
         live.write_results(files)

@@ -68,7 +68,7 @@ class ErrorRow:
             for angle_deg, fault in ((180, "reversed"), (120, "wrong phase")):
                 if abs(abs(self.scale * self.error) - angle_deg) < _WIRING_TOLERANCE_DEG:
                     return fault
-        return "off" if abs(self.error) > 2 * self.declared else "within class"
+        return "off" if self.severity[0] > 2 else "slight"
 
     @property
     def severity(self) -> tuple[float, float]:
@@ -149,7 +149,7 @@ def summary(rows: Sequence[ErrorRow]) -> str:
     branches = {row.element for row in rows if row.nameplate is not None}
     findings = [row.finding for row in rows]
     undetermined = findings.count("undetermined")
-    off = len(rows) - undetermined - findings.count("none") - findings.count("within class")
+    off = len(rows) - undetermined - findings.count("none") - findings.count("slight")
     newest = datetime.fromtimestamp(max((row.entry.history[-1].time for row in rows), default=0), UTC)
     return (
         f"{len(channels)} channels and {len(branches)} branches, from data up to {newest:%Y-%m-%d %H:%M:%S} "

@@ -41,7 +41,7 @@ def draw_calibration(rows: Sequence[ErrorRow], title: str) -> Figure:
 
 
 def _colour(row: ErrorRow) -> str:
-    return {"undetermined": _UNSURE, "none": _PLAIN, "within class": _PLAIN}.get(row.finding, _OFF)
+    return {"undetermined": _UNSURE, "none": _PLAIN, "slight": _PLAIN}.get(row.finding, _OFF)
 
 
 def _draw_worst(axes: Axes, rows: Sequence[ErrorRow]) -> None:

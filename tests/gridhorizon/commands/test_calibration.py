@@ -52,7 +52,7 @@ def test_the_table_is_worst_first_in_per_cent_and_degrees_and_the_case_is_correc
         ("I6-11", "ratio", -50, "%", "wrong ratio"),
         ("2-3", "X", 10, "%", "off"),
         ("V2", "ratio", 0.6, "%", "off"),
-        ("V2", "phase", pytest.approx(0.2005, abs=1e-4), "deg", "within class"),
+        ("V2", "phase", pytest.approx(0.2005, abs=1e-4), "deg", "slight"),
     ]
     line = rows[3]
     assert (line["std"], line["declared_std"], line["time"]) == ("0.4", "2", str(START))
