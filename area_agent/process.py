@@ -30,6 +30,7 @@ from coordinator_free_net.keys import area_keys
 from coordinator_free_net.mesh import Mesh
 from coordinator_free_net.messages import EstimateMessage, EventNote
 from pmu_stream.live.feed import AreaFeed
+from pmu_stream.live.sockets import warn_if_loopback
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
 from state_estimators.protocol import Calibration, Event, EventKind, Options
@@ -98,6 +99,7 @@ class AreaProcess:
                     lossless=not live,
                 )
             )
+            warn_if_loopback(self._addresses.listen, log, 'Set the area\'s `listen` to "tcp://0.0.0.0:PORT".')
             self._feed = AreaFeed(system, area, sources, lossless=not live, log=log)
             stack.callback(self._feed.close)
             if self._addresses.stream:
@@ -158,6 +160,7 @@ class AreaProcess:
         from area_agent.operations.health_server import serving_health
 
         address = self._addresses.http
+        warn_if_loopback(address, self._log, "Give 0.0.0.0 as the host in `http`.")
         try:
             self.closing.enter_context(serving_health(address, self.vitals))
         except OSError as error:

@@ -84,7 +84,7 @@ def read_key(path: Path, half: str | None = None) -> bytes:
     except OSError as error:
         cure = "Copy it from its owner, or make the keys with `gridhorizon keys SYSTEM -o DIR`."
         if isinstance(error, PermissionError):
-            cure = "Run as the user who owns the file."
+            cure = "Run as the user who owns the file. With rootless containers, set GRIDHORIZON_UID=0."
         raise MeshError(path, f"cannot read the {half} key ({error.strerror})", cure) from None
     # Keys are ASCII, so dropping all else undoes byte order marks and UTF-16 alike.
     text = raw.decode("ascii", "ignore").replace("\0", "").replace("\r", "\n")

@@ -9,12 +9,20 @@ import zmq
 from coordinator_free_net.errors import MeshError, MessageError
 from coordinator_free_net.keys import Keys
 from coordinator_free_net.messages import Message, decode
-from coordinator_free_net.transport import BATCH_MESSAGES, Context, Socket, new_socket, split_url
+from coordinator_free_net.transport import (
+    BATCH_MESSAGES,
+    Context,
+    Socket,
+    is_ip_address,
+    new_socket,
+    split_url,
+)
 from coordinator_free_net.wire import MAX_MESSAGE_BYTES
 
 _MAX_THREADS = 16
 _CHECK_PERIOD_S = 0.1
 _REDIAL_AFTER_S = 0.25
+_FAMILY_TURN_S = 1.0
 _REFUSAL_LASTS_S = 3.0  # unless it shows again, so that none outlives the process that caused it
 _ENCRYPTION_BYTES = 64
 _HANDSHAKE_FAULTS: dict[int, str] = {
@@ -36,6 +44,8 @@ class _Connection:
 
     ZeroMQ reconnects after a broken link, but not after a refused handshake or an oversized message.
     That shows as a disconnection with no retry after it, and then we dial again.
+
+    It also looks a host name up in one address family only, so while dialling fails IPv4 and IPv6 take turns.
     """
 
     def __init__(self, name: str, url: str, socket: Socket) -> None:
@@ -45,6 +55,8 @@ class _Connection:
         self._established = False
         self._cut_handshakes = 0
         self._abandoned_at: float | None = None
+        self._is_named = not is_ip_address(split_url(url)[0])
+        self._is_failing, self._turn_began_at = False, time.monotonic()
         socket.monitor(f"inproc://events/{id(self)}", _WATCHED_EVENTS)
         self._events = socket.context.socket(zmq.PAIR)
         self._events.rcvhwm = 0  # a full queue would block ZeroMQ's own thread
@@ -62,10 +74,20 @@ class _Connection:
             if self._established:
                 dropped["oversized"] += 1
             self._abandoned_at, self._established = None, False
-            self.socket.disconnect(self.url)
-            self.socket.connect(self.url)
+            self._redial()
+        elif self._is_named and self._is_failing and now - self._turn_began_at >= _FAMILY_TURN_S:
+            self.socket.ipv6, self._turn_began_at = not self.socket.ipv6, now
+            self._redial()
+        self._is_failing = False
+
+    def _redial(self) -> None:
+        self.socket.disconnect(self.url)
+        self.socket.connect(self.url)
 
     def _note(self, event: int, now: float) -> None:
+        self._is_failing = event == zmq.EVENT_CONNECT_RETRIED
+        if not self._is_failing:  # this family reaches the host
+            self._turn_began_at = now
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self.refusal, self._established, self._cut_handshakes = None, True, 0
         elif event == zmq.EVENT_DISCONNECTED:

@@ -33,6 +33,10 @@ def split_url(url: str) -> tuple[str, int]:
     return found[1] or found[2], int(found[3])
 
 
+def is_ip_address(host: str) -> bool:
+    return ":" in host or host.replace(".", "").isdigit()
+
+
 def local_address(url: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
     """The IP address to bind for `url`: ZeroMQ binds no host names."""
     host, _ = split_url(url)
@@ -41,7 +45,7 @@ def local_address(url: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
     except (OSError, UnicodeError):
         cure = "Correct it, or set the area's `listen` to an address of this machine."
         raise MeshError(url, f"the host name '{host}' is unknown", cure) from None
-    # Subscribers look names up as IPv4, so that comes first.
+    # Subscribers try IPv4 first.
     return ipaddress.ip_address(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
 
 

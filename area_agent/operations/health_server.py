@@ -21,7 +21,9 @@ class _Server(ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
 
     def __init__(self, host: str, port: int, vitals: Vitals) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        host = host.replace("*", "0.0.0.0")
+        families = {entry[0] for entry in socket.getaddrinfo(host, port)}
+        self.address_family = socket.AF_INET if socket.AF_INET in families else socket.AF_INET6
         self.vitals, self.registry = vitals, CollectorRegistry()
         self.registry.register(AreaCollector(vitals))
         ProcessCollector(registry=self.registry)

@@ -30,7 +30,7 @@ class Port:
 @dataclass(frozen=True)
 class Placement:
     addresses: dict[str, Any]  # the keys of the area's block in its own bundle
-    replayed_at: str | None  # what the replayer binds for it
+    replayed_at: str | list[str] | None  # its `source` in the replayer's bundle
     ports: tuple[Port, ...] = ()
     alias: str | None = None  # the host name that the system file gives it
 
@@ -66,11 +66,9 @@ def place_on_hosts(system: System) -> dict[str, Placement]:
     placements = {}
     for area in system.spec.area:
         its = found[area.name]
-        source = area.source or its.sources[0]
+        source = area.source or system.streams_at(its.sources[0].removesuffix("/1"), area.name)
         addresses = {"publish": its.publish, "listen": area.listen, "source": source, "http": its.http}
-        placements[area.name] = Placement(
-            {**addresses, "stream": its.stream}, its.sources[0] if simulated else None
-        )
+        placements[area.name] = Placement({**addresses, "stream": its.stream}, source if simulated else None)
     return placements
 
 
@@ -99,14 +97,22 @@ def _contained(system: System, area: AreaSpec, replay_port: int | None) -> Place
     }
     if area.stream:
         stream = parse_stream_url(area.stream)
-        ports.append(Port("stream", stream.port, _host_ip(area.stream), stream.scheme))
-        addresses["stream"] = str(replace(stream, host=_EVERY_INTERFACE))
+        _require_reachable(system, area.name, "stream", stream, is_elsewhere=stream.spontaneous)
+        if not stream.spontaneous:  # or else the address is its receiver's
+            ports.append(Port("stream", stream.port, _host_ip(area.stream), stream.scheme))
+            stream = replace(stream, host=_EVERY_INTERFACE)
+        addresses["stream"] = str(stream)
     if replay_port:
-        addresses["source"] = f"tcp://{REPLAYER}:{replay_port}"
-        return Placement(addresses, f"tcp://{_EVERY_INTERFACE}:{replay_port}", tuple(ports), alias)
+        addresses["source"], replayed_at = (
+            system.streams_at(f"tcp://{host}:{replay_port}", area.name)
+            for host in (REPLAYER, _EVERY_INTERFACE)
+        )
+        return Placement(addresses, replayed_at, tuple(ports), alias)
     addresses["source"] = []
     for source in map(parse_stream_url, system.addresses(area.name).sources):
-        _require_reachable(system, area.name, source)
+        _require_reachable(system, area.name, "source", source, is_elsewhere=not source.spontaneous)
+        if source.udp_port:
+            ports.append(Port(f"pmu-{source.udp_port}", source.udp_port, "", "udp"))
         if source.spontaneous:
             ports.append(Port(f"pmu-{source.port}", source.port, _host_ip(str(source)), "udp"))
             source = replace(source, host=_EVERY_INTERFACE)
@@ -114,13 +120,13 @@ def _contained(system: System, area: AreaSpec, replay_port: int | None) -> Place
     return Placement(addresses, None, tuple(dict.fromkeys(ports)), alias)
 
 
-def _require_reachable(system: System, area: str, source: StreamUrl) -> None:
-    address = _ip(source.host.lower())
-    if address and address.is_multicast:
-        cause = f"multicast does not reach a container, and area {area} has the source {source}"
-        raise InputError(system.path, cause, "Have it sent to the host's address, or use --format systemd.")
-    if address and (address.is_loopback or address.is_unspecified) and not source.spontaneous:
-        cause = f"in a container, the source {source} of area {area} would be the container itself"
+def _require_reachable(system: System, area: str, key: str, url: StreamUrl, *, is_elsewhere: bool) -> None:
+    if url.multicast_group:
+        cause = f"multicast neither reaches nor leaves a container, and area {area} has the {key} {url}"
+        raise InputError(system.path, cause, "Use the receiving host's own address, or --format systemd.")
+    address = _ip(url.host.lower())
+    if is_elsewhere and address and (address.is_loopback or address.is_unspecified):
+        cause = f"in a container, the {key} {url} of area {area} would be the container itself"
         raise InputError(system.path, cause, "Give the host's own name or address, or use --format systemd.")
 
 

@@ -36,7 +36,8 @@ def _container(service: Service, image: str) -> dict[str, Any]:
         "image": image,
         "command": service.arguments(CONTAINER_BUNDLE, CONTAINER_DATA),
         "user": f"${{GRIDHORIZON_UID:-{_user()}}}:{CONTAINER_USER}",
-        "volumes": [f"./{service.folder}:{CONTAINER_BUNDLE}:ro"],
+        # Under SELinux, a container reads no folder of the host until `z` has labelled it.
+        "volumes": [f"./{service.folder}:{CONTAINER_BUNDLE}:ro,z"],
         "healthcheck": {"test": ["CMD", "python", "-IS", "/usr/local/bin/probe.py", _probed(service)]},
         "restart": "unless-stopped",
         "read_only": True,

@@ -1,6 +1,7 @@
 """`gridhorizon deploy`: from a system to a folder of bundles and the files that run them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from area_agent.plan import working_area
@@ -13,6 +14,7 @@ from gridhorizon.deployment.kubernetes import kubernetes_files
 from gridhorizon.deployment.services import VIEWER_BUNDLE, Service, plan_services
 from gridhorizon.deployment.systemd import systemd_files
 from gridhorizon.jobs.method_choice import find_method
+from state_estimators.methods import METHODS
 from topology.system import System
 from user_files.errors import InputError
 
@@ -22,6 +24,10 @@ def deploy(
 ) -> tuple[list[Service], Keyring]:
     """`platform` is compose, kubernetes or systemd. Without `keys`, the bundles keep or get their own."""
     _check(system, method, image)
+    if method.lower() in METHODS:
+        method = method.lower()
+        if system.spec.method:  # so that a bundle that is run by hand agrees with its neighbours
+            system = replace(system, spec=system.spec.model_copy(update={"method": method}))
     on_hosts = platform == "systemd"
     placements = place_on_hosts(system) if on_hosts else place_in_containers(system)
     keyring = _keyring(system, root, keys)
@@ -48,7 +54,7 @@ def _check(system: System, method: str, image: str) -> None:
         raise InputError("--method", f"'{method}' would not be there on the areas' hosts", cure)
     chosen = find_method(method)
     if not chosen.distributed and len(system.area_names) > 1:
-        raise InputError("--method", f"{chosen.name} is centralized", "Choose fused, mpmhe or pmhe.")
+        raise InputError("--method", f"{chosen.name} is centralized", "Choose hybrid, fused, mpmhe or pmhe.")
     for name in system.area_names:
         working_area(system, chosen, name)
 

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from gridhorizon.deployment.yaml_text import yaml_text
 from user_files.errors import InputError
 
 _MAX_CONFIG_BYTES = 2**20
+_BUSES_PER_GIB = 5000
 _SECRET_ITEM = "secret-key"
 
 Manifest = dict[str, Any]
@@ -108,6 +110,7 @@ def _container(service: Service, image: str) -> Manifest:
         alive, ready = (
             {"httpGet": {"path": p, "port": service.port("http")}} for p in ("/healthz", "/readyz")
         )
+    memory_gib = 1 + math.ceil(service.bus_count / _BUSES_PER_GIB)
     return {
         "name": "gridhorizon",
         "image": image,
@@ -119,7 +122,10 @@ def _container(service: Service, image: str) -> Manifest:
         "livenessProbe": {**alive, "periodSeconds": 10, "timeoutSeconds": 3},
         "readinessProbe": {**ready, "periodSeconds": 5, "timeoutSeconds": 3},
         # No CPU limit: throttling would cost deadlines.
-        "resources": {"requests": {"cpu": "250m", "memory": "192Mi"}, "limits": {"memory": "1Gi"}},
+        "resources": {
+            "requests": {"cpu": "250m", "memory": "192Mi"},
+            "limits": {"memory": f"{memory_gib}Gi"},
+        },
         "securityContext": {
             "allowPrivilegeEscalation": False,
             "readOnlyRootFilesystem": True,

@@ -1,20 +1,23 @@
 """The processes of a deployment, whatever is to start them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from coordinator_free_net.keys import PUBLIC, SECRET
+from gridhorizon.defaults import FIELD_METHOD
 from gridhorizon.deployment.addressing import DASHBOARD_PORT, REPLAYER, Placement, Port, service_name
 from gridhorizon.deployment.bundles import KEY_FOLDER, SYSTEM_FILE, area_bundle, whole_bundle
 from gridhorizon.deployment.folder import File
 from gridhorizon.deployment.keyring import Keyring
 from topology.system import System
+from topology.system_file.stream_url import parse_stream_url
 
 VIEWER_BUNDLE = "viewer"
 # What the image provides.
 CONTAINER_USER = 10001
 CONTAINER_BUNDLE, CONTAINER_DATA = "/srv/bundle", "/srv/data"
+_PUBLISHED = ("mpmhe", "pmhe", "mhe", "mmhe", "rmhe")
 
 
 class Role(Enum):
@@ -32,6 +35,8 @@ class Service:
     ports: tuple[Port, ...]
     options: tuple[str, ...] = ()
     alias: str | None = None
+    calibrates: bool = False
+    bus_count: int = 0  # that it estimates
 
     @property
     def secret_path(self) -> str | None:
@@ -49,6 +54,8 @@ class Service:
         if self.role is Role.AREA:
             arguments += ["--output", f"{data}/estimates.csv", "--events", f"{data}/events.csv"]
             arguments += ["--checkpoint", f"{data}/checkpoint", "--rotate-mb", "1000"]
+        if self.calibrates:
+            arguments += ["--calibration", f"{data}/calibration"]
         return arguments
 
 
@@ -61,17 +68,19 @@ def plan_services(
         name, placement = service_name(area.name), placements[area.name]
         keys = keyring.for_area(area.name, [border.neighbour for border in area.borders])
         files = _bundle(area_bundle(system, area, addresses), keys)
-        options = ("--area", area.name, "--method", method)
-        services.append(Service(name, Role.AREA, name, files, placement.ports, options, placement.alias))
+        # A live grid is never at its nominal frequency, which the published methods take it to be.
+        options = ("--area", area.name, "--method", method, *["--follow-frequency"] * (method in _PUBLISHED))
+        service = Service(name, Role.AREA, name, files, placement.ports, options, placement.alias)
+        services.append(replace(service, calibrates=method == FIELD_METHOD, bus_count=area.own_count))
 
     replayed = {name: p.replayed_at for name, p in placements.items() if p.replayed_at}
     if replayed:
         book = {name: {"source": url} for name, url in replayed.items()}
         files = _bundle(whole_bundle(system, book, keys=False), {})
-        ports = tuple(
-            Port(f"pmu-{k}", int(url.rpartition(":")[2])) for k, url in enumerate(replayed.values())
-        )
-        services.append(Service(REPLAYER, Role.REPLAYER, REPLAYER, files, ports))
+        firsts = (urls if isinstance(urls, str) else urls[0] for urls in replayed.values())
+        ports = tuple(Port(f"pmu-{k}", parse_stream_url(url).port) for k, url in enumerate(firsts))
+        scenario = ("--scenario", "field") if method == FIELD_METHOD else ()
+        services.append(Service(REPLAYER, Role.REPLAYER, REPLAYER, files, ports, scenario))
 
     book = {name: {"publish": its["publish"]} for name, its in addresses.items()}
     files = _bundle(whole_bundle(system, book, keys=True), keyring.for_viewer())

@@ -63,7 +63,7 @@ def _unit(service: Service) -> str:
     bundle, state = f"{BUNDLES}/{service.folder}", f"gridhorizon/{service.name}"
     own = []
     if service.role is Role.AREA:
-        own.append(f"StateDirectory={state}")
+        own += [f"StateDirectory={state}", "ExecReload=/usr/bin/env kill -HUP $MAINPID"]
     if service.secret_path:
         # The file stays root's, and systemd hands this service alone a copy.
         own.append(f"LoadCredential=secret-key:{bundle}/{service.secret_path.replace('%', '%%')}")

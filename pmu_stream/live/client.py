@@ -20,7 +20,7 @@ from pmu_stream.c37118.frames import VERSION_2005, Command, Frame, Stamp, comman
 from pmu_stream.c37118.monologue import Monologue
 from pmu_stream.c37118.status import INVALID
 from pmu_stream.live.inlet import MOST_READS, Inlet
-from pmu_stream.live.sockets import Endpoint, Watched, bind, data_url, new_socket, resolve
+from pmu_stream.live.sockets import Endpoint, Watched, bind, data_url, new_socket, resolve, warn_if_loopback
 from topology.system_file.stream_url import StreamUrl
 from user_files.errors import InputError, listing
 
@@ -48,6 +48,8 @@ class Client:
         self._counters, self._log, self._lossless = counters, log.bind(source=str(url)), lossless
         if url.udp_port:  # so that a port in use is refused at the start
             bind(data_url(url, "127.0.0.1")).close()
+        if url.spontaneous:
+            warn_if_loopback(url, log, "Give 0.0.0.0 as the host.")
         self._socket = bind(url) if url.spontaneous else None
         self._inlets = [Inlet(self._socket, counters)] if self._socket else []
         self._monologue = Monologue(self.decoder)

@@ -23,7 +23,7 @@ from pmu_stream.c37118.frames import (
     encode_frame,
 )
 from pmu_stream.c37118.splitter import FrameSplitter
-from pmu_stream.live.sockets import Watched, bind, new_sender, resolve
+from pmu_stream.live.sockets import Watched, bind, new_sender, resolve, warn_if_loopback
 from topology.system_file.stream_url import StreamUrl
 from user_files.errors import InputError
 
@@ -70,6 +70,8 @@ class Server:
         for stream, configuration in streams.items() if isinstance(streams, Mapping) else [(None, streams)]:
             self.configure(configuration, stream)
         self._is_finishing = False
+        if not url.spontaneous:
+            warn_if_loopback(url, log, "Give 0.0.0.0 as the host, or to `replay` with --bind.")
         with ExitStack() as opened:
             self._socket = opened.enter_context(self._aim_at_receiver() if url.spontaneous else bind(url))
             self._data_socket = self._socket

@@ -9,6 +9,9 @@ import struct
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
+from urllib.parse import urlsplit
+
+from structlog.typing import FilteringBoundLogger
 
 from topology.system_file.stream_url import StreamUrl
 from user_files.errors import InputError, listing
@@ -62,6 +65,18 @@ def bind(url: StreamUrl) -> socket.socket:
         cure = "Give an address of this machine, or 0.0.0.0 for all of them, and a port above 1023."
         raise InputError(url, f"cannot listen here ({error.strerror})", cure) from None
     return bound
+
+
+def warn_if_loopback(address: object, log: FilteringBoundLogger, cure: str) -> None:
+    """For any address that is listened on. Debian and others give a machine's own name 127.0.1.1."""
+    host = urlsplit(f"//{str(address).rpartition('//')[2]}").hostname or ""
+    if host.rstrip(".").rpartition(".")[2] == "localhost":
+        return
+    with suppress(OSError, UnicodeError):
+        found = resolve(StreamUrl("tcp", host, 0))[0][1][0]
+        if found != host and ipaddress.ip_address(found).is_loopback:
+            detail = f"Here {host} means {found}, which other machines cannot reach. {cure}"
+            log.warning("listening_on_loopback", address=str(address), detail=detail)
 
 
 def data_url(url: StreamUrl, receiver: str) -> StreamUrl:

@@ -1,6 +1,7 @@
 """The generated files, against the schemas and checkers of the programs that read them."""
 
 import base64
+import re
 import shlex
 import shutil
 import subprocess
@@ -62,6 +63,27 @@ def test_containers_keep_the_given_addresses_and_offer_their_ports(tmp_path):
     assert own.addresses("A1").sources == ("tcp://pdc0.example:4712/7", "udp://0.0.0.0:4713?spontaneous")
     assert own.addresses("A2").publish == "tcp://a1.example:5601"
     assert "pdc0" not in "".join(contents(tmp_path / "area-a2").values())
+
+
+def test_datagrams_still_find_their_receivers(tmp_path):
+    source, stream = "tcp://pdc0.example:4712?udp_port=4714", "udp://historian.example:4800/9?spontaneous"
+    root = deployed(on_own_hosts(source=source, stream=stream), tmp_path)
+    own = load_system(root / "area-a1/system.toml").addresses("A1")
+    assert (own.sources, own.stream) == ((source,), stream)
+    container = safe_load((root / "docker-compose.yml").read_text())["services"]["area-a1"]
+    assert container["ports"] == ["5601:5601", "4714:4714/udp"]
+    assert container["volumes"][0] == "./area-a1:/srv/bundle:ro,z"
+
+
+def test_the_manuals_service_for_other_sites_selects_the_areas_pod_and_mesh_port(tmp_path, pytestconfig):
+    (text,) = re.findall(
+        r"```yaml\n(.*?)```", (pytestconfig.rootpath / "docs/deployment.md").read_text(), re.S
+    )
+    outer = safe_load(text)
+    kubernetes_validate.validate(outer, kubernetes_validate.latest_version(), strict=True)
+    *_, inner = safe_load_all((deployed(SPREAD, tmp_path, "kubernetes") / "area-a1.yaml").read_text())
+    assert outer["spec"]["selector"] == inner["spec"]["selector"]
+    assert outer["spec"]["ports"] == inner["spec"]["ports"][:1]
 
 
 @both_systems
@@ -135,6 +157,8 @@ def test_on_one_host_every_bundle_keeps_the_whole_files_ports(tmp_path):
         (on_own_hosts(source=None), {}, "some areas have a `source`, but not A1"),
         (on_own_hosts(source="tcp://localhost:4712"), {}, "the container itself"),
         (on_own_hosts(source="udp://239.0.0.1:4713?spontaneous"), {}, "multicast"),
+        (on_own_hosts(source="tcp://pdc:1?udp_port=2&group=239.0.0.1"), {}, "multicast"),
+        (on_own_hosts(stream="udp://127.0.0.1:4713?spontaneous"), {}, "the container itself"),
         (on_own_hosts(publish=None), {"platform": "systemd"}, "cannot reach A1"),
         (varied(), {"method": "wls"}, "centralized"),
         (varied(), {"method": "mine.py:Mine"}, "would not be there"),
