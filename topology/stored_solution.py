@@ -29,7 +29,7 @@ def with_implied_loads(grid: Grid, buses: Collection[int]) -> Grid:
         return grid
     site = _sites(grid)
     share = chosen / np.maximum(np.bincount(site, chosen), 1)[site]
-    load = grid.buses.load + share * _surplus(grid, grid.buses.voltage, site)[site]
+    load = grid.buses.load + share * _surplus(grid, _with_star_voltages(grid), site)[site]
     return replace(grid, buses=replace(grid.buses, load=load))
 
 
@@ -41,7 +41,11 @@ def unbalanced_buses(grid: Grid) -> dict[int, float]:
     surplus = _surplus(grid, _with_star_voltages(grid), site)
     # Cases often keep a generator's set points in place of its output.
     surplus.imag[site[grid.generators.bus]] = 0
-    surplus[site[grid.buses.kind == BusKind.REFERENCE]] = 0
+    is_reference = grid.buses.kind == BusKind.REFERENCE
+    surplus[site[is_reference]] = 0
+    # Nothing can be said at or beside a bus that still has the flat start, such as a border node.
+    unknown = (grid.buses.voltage == 1) & ~is_reference & ~np.isin(grid.buses.number, list(grid.internal))
+    surplus[site[grid.branches.ends[unknown[grid.branches.ends].any(axis=1)]]] = 0
 
     ends = site[grid.branches.ends]
     strength = (grid.branches.in_service & (ends[:, 0] != ends[:, 1])) / np.abs(grid.branches.impedance)

@@ -26,6 +26,7 @@ def describe_grid(system: System) -> dict[str, Any]:
         "reference": default_reference(system),
         "buses": {
             "number": system.buses.tolist(),
+            "name": grid.buses.name.tolist(),
             "area": [names[position] for position in system.area_of_bus.tolist()],
             "pmu": np.isin(system.buses, [pmu.bus for pmu in system.pmus]).tolist(),
             "base_kv": grid.buses.base_kv.tolist(),

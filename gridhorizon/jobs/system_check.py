@@ -100,8 +100,8 @@ def _accuracy(found: Assessment) -> Iterator[str]:
         buses = sorted(buses, key=lambda bus: -(bus.vm_std or 0))[:_WORST_BUSES]
         yield "The least accurate buses (--json lists all):"
     yield from _table(
-        ("Bus", "Area", "Magnitude, pu", "Angle, deg"),
-        *((bus.bus, bus.area, f"{bus.vm_std:.5f}", f"{bus.va_std_deg:.3f}") for bus in buses),
+        ("Bus", "Area", "Magnitude, pu", "Angle, deg", "Name" if any(bus.name for bus in buses) else ""),
+        *((bus.bus, bus.area, f"{bus.vm_std:.5f}", f"{bus.va_std_deg:.3f}", bus.name) for bus in buses),
     )
 
 

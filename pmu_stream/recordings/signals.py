@@ -18,7 +18,7 @@ from user_files.errors import InputError, listing
 
 # Beyond these a cell holds no measurement, however bad, but a marker such as -9999 or 3.4e38.
 LARGEST_VOLTAGE_PU = 10.0
-LARGEST_CURRENT_PU = 1e4
+LARGEST_CURRENT_PU = 1e4  # on 100 MVA
 LOWEST_MAGNITUDE_PU = -0.1  # noise added to a magnitude of zero can make it negative
 LARGEST_ANGLE_DEG = 1e9  # unwrapped angles grow without end
 FREQUENCY_BAND = 0.25  # of the nominal frequency, either way
@@ -91,7 +91,8 @@ class Signals:
 
     def _limits(self, system: System) -> tuple[Floats, Floats]:
         is_voltage = np.array([channel.is_voltage for channel in system.channels] + [False])
-        highest = np.where(is_voltage[self.channel_of], LARGEST_VOLTAGE_PU, LARGEST_CURRENT_PU)
+        largest_current = LARGEST_CURRENT_PU * 100 / system.grid.base_mva
+        highest = np.where(is_voltage[self.channel_of], LARGEST_VOLTAGE_PU, largest_current)
         highest[self.is_angle] = LARGEST_ANGLE_DEG
         is_magnitude = np.array([name.endswith(".mag") for name in self.names])
         lowest = np.where(is_magnitude, 0 if self._is_export else LOWEST_MAGNITUDE_PU, -highest)

@@ -71,10 +71,11 @@ def _grid(net: Any, path: object) -> Grid:
     if net.bus.index.max() > 10**7:  # pandapower makes arrays of this length
         raise InputError(path, "a bus index is above 10,000,000", "Renumber the buses.")
     switches, dead = net.switch, net.bus.index[~net.bus.in_service.astype(bool)]
+    injecting = {int(number) for name in _INJECTING for number in net[name].bus}
+    net["xward"] = net.xward[net.xward.in_service.astype(bool)]
     case = _per_unit_case(net)
     bus, branch, end_shunt = case["bus"], case["branch"], _end_shunts(case, path)
     bus[np.isin(bus[:, 0], dead), 1] = ISOLATED
-    injecting = {int(number) for name in _INJECTING for number in net[name].bus}
     names = _describe_buses(net, bus)
     tables = {"baseMVA": np.array([[net.sn_mva]]), "bus": bus, "gen": case["gen"], "branch": branch}
     tables["branch_shunt"] = end_shunt.view(float)
@@ -103,11 +104,9 @@ def _describe_buses(net: Any, bus: Floats) -> list[object]:
     bus[:, 11], bus[:, 12] = np.where(highest < 2, highest, 0), lowest  # 2 is pandapower's "none"
     if len(solved := net.stored.get("res_bus", ())):
         voltage = solved.reindex(index=numbers, columns=["vm_pu", "va_degree"]).to_numpy(float, copy=True)
-        start, stop = net._pd2ppc_lookups["branch"].get("xward", (0, 0))
-        if stop > start and len(wards := net.stored.get("res_xward", ())):
-            inner = wards.reindex(index=net.xward.index, columns=["vm_internal_pu", "va_internal_degree"])
-            rows = net._pd2ppc_lookups["aux"]["xward"][net.xward.in_service.to_numpy(bool)]
-            voltage[net._pd2ppc_lookups["bus"][rows]] = inner[net.xward.in_service.astype(bool)]
+        if len(net.xward) and len(wards := net.stored.get("res_xward", ())):
+            rows = net._pd2ppc_lookups["bus"][net._pd2ppc_lookups["aux"]["xward"]]
+            voltage[rows] = wards.reindex(net.xward.index, columns=["vm_internal_pu", "va_internal_degree"])
         known = np.isfinite(voltage).all(axis=1) & (bus[:, 1] != BusKind.REFERENCE)
         bus[known, 7:9] = voltage[known]
     return own["name"].tolist()

@@ -7,6 +7,7 @@ to MATPOWER and RAW lose part of the model.
 import hashlib
 import io
 import logging
+import warnings
 import zipfile
 from collections.abc import Iterable
 from dataclasses import replace
@@ -40,7 +41,8 @@ def parse_powsybl(content: bytes, suffix: str, path: Path) -> Grid:
         logging.disable(logging.NOTSET)
     try:
         network = pypowsybl.network.load_from_binary_buffer(_archive(content, suffix, path))
-        return replace(_Case(network).grid(path), frequency_hz=50 if suffix == ".uct" else None)
+        with warnings.catch_warnings(action="ignore"):  # of columns that are not read
+            return replace(_Case(network).grid(path), frequency_hz=50 if suffix == ".uct" else None)
     except (pypowsybl.PyPowsyblError, zipfile.BadZipFile) as error:
         said = " ".join(str(error).split())[:200].rstrip(".")
         raise InputError(path, f"PowSyBl cannot read it ({said})", _CURE) from None
@@ -102,7 +104,7 @@ class _Case:
         self._generators: list[tuple[str, complex, float]] = []  # bus, MVA, set point
         self._injecting: set[str] = set()
         self._unmodelled: set[str] = set()
-        limits = network.get_operational_limits().reset_index()
+        limits = network.get_loading_limits().reset_index()
         lasting = limits[(limits.acceptable_duration == -1) & (limits.type != "ACTIVE_POWER")]
         self._limits = {
             (r["element_id"], r["side"], r["type"]): r["value"] for r in lasting.to_dict("records")
@@ -225,7 +227,9 @@ class _Case:
                 self._injecting.add(border)
                 self._buses[border]["load"] += line["connected"] * _power(line, "p0 q0")
                 if line["id"] in generation and line["connected"]:
-                    self._add_generator(generation[line["id"]], border, self._buses[border]["kv"])
+                    unit = generation[line["id"]]
+                    held_kv = unit["target_v"] if unit["voltage_regulator_on"] else None
+                    self._add_generator(border, _power(unit, "target_p target_q"), held_kv)
             ohms, siemens = complex(line["r"], line["x"]), (complex(line["g"], line["b"]), 0)
             self._add_branch(
                 line, (bus, border), (line["connected"], True), ohms, siemens, sides=("NONE", "")
@@ -247,7 +251,7 @@ class _Case:
         for load, bus in self._connected("loads"):
             bus["load"] += _power(load, "p0 q0")
         for battery, bus in self._connected("batteries"):
-            bus["load"] -= _power(battery, "target_p target_q")
+            bus["load"] -= _power(battery, "target_p local_target_q")
         for shunt, bus in self._connected("shunt_compensators"):
             bus["shunt"] += complex(np.nan_to_num(shunt["g"]), shunt["b"]) * bus["kv"] ** 2
         for table in ("static_var_compensators", "vsc_converter_stations", "lcc_converter_stations"):
@@ -260,26 +264,27 @@ class _Case:
     def _add_generators(self) -> None:
         slacks = set(self._network.get_extensions("slackTerminal").element_id)
         for generator, bus in self._connected("generators"):
-            own = generator["regulated_bus_id"] == generator["bus_id"]
-            self._add_generator(generator, generator["bus_breaker_bus_id"], bus["kv"] if own else np.nan)
+            held_kv = None
+            if generator["regulating"] and generator["regulation_mode"] == "VOLTAGE":
+                # One that regulates another bus holds the voltage that its own has in the solution.
+                own = generator["regulated_bus_id"] == generator["bus_id"]
+                local = generator["local_target_v"]
+                choices = (generator["regulation_value"], local) if own else (bus["vm"] * bus["kv"], local)
+                held_kv = next((kv for kv in choices if kv > 0), None)
+            solved = np.isfinite(generator["p"])
+            power = -_power(generator, "p q") if solved else _power(generator, "target_p local_target_q")
+            self._add_generator(generator["bus_breaker_bus_id"], power, held_kv)
             if generator["id"] in slacks:
                 bus["kind"] = BusKind.REFERENCE
         if not any(bus["kind"] == BusKind.REFERENCE for bus in self._buses.values()) and self._generators:
             largest = max(self._generators, key=lambda generator: generator[1].real)
             self._buses[largest[0]]["kind"] = BusKind.REFERENCE
 
-    def _add_generator(self, row: Row, at: str, regulated_kv: float) -> None:
-        """One that regulates another bus, for which `regulated_kv` is NaN, holds its own stored voltage."""
+    def _add_generator(self, at: str, power: complex, held_kv: float | None) -> None:
         bus = self._buses[at]
-        regulating = (
-            row["voltage_regulator_on"] and np.isfinite([row["target_v"] / regulated_kv, bus["vm"]]).any()
-        )
-        if regulating and bus["kind"] == BusKind.LOAD:
+        if held_kv and bus["kind"] == BusKind.LOAD:
             bus["kind"] = BusKind.GENERATOR
-        solved = np.isfinite(row.get("p", np.nan))
-        power = -_power(row, "p q") if solved else _power(row, "target_p target_q")
-        setpoint = np.nan_to_num(row["target_v"] / regulated_kv) if regulating else 0
-        self._generators.append((at, power, setpoint))
+        self._generators.append((at, power, (held_kv or 0) / bus["kv"]))
 
 
 def _power(row: Row, columns: str) -> complex:

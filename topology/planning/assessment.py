@@ -1,9 +1,11 @@
 """What `gridhorizon check` finds out about a system. The fields are the keys of its JSON."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+import topology
 from topology.channels import Channel, channels_by_bus
 from topology.grid import Bools, Floats, Ints, components
 from topology.nodes import node_rows, on_nodes
@@ -198,8 +200,9 @@ def _warnings(system: System) -> list[str]:
     if grid.ties:
         names = listing(grid.end_names[tie][0] for tie in grid.ties)
         warnings.append(f"Ties, which have no impedance: {names}.")
-    # A bundle lacks the loads and the branches beyond its border.
-    if spec.bundle is None and (unbalanced := unbalanced_buses(grid)):
+    # A bundle lacks what lies beyond its border, and a case that comes with the package is not the user's.
+    is_own = spec.bundle is None and system.path.parent != Path(topology.__file__).with_name("systems")
+    if is_own and (unbalanced := unbalanced_buses(grid)):
         places = listing((f"{grid.label(bus)} by {mva:.3g} MVA" for bus, mva in unbalanced.items()), 8)
         warnings.append(
             f"The case's stored voltages do not balance its loads on the grid as read: at bus {places}. "

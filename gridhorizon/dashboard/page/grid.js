@@ -11,6 +11,12 @@ export class Grid {
     this.branchAt = new Map(this.branches.name.map((name, at) => [name, at]));
   }
 
+  /** A bus's number, with its name if the case gives one. */
+  label(row) {
+    const [number, name] = [this.buses.number[row], this.buses.name[row]];
+    return name ? `${number} (${name})` : `${number}`;
+  }
+
   /** The bus of a channel ("V3", "I3-1", "I3:load"), a branch ("3-1") or a PMU ("3"). */
   busOf(subject) {
     const number = Number(/^[VI]?(\d+)(-\d+|:gen|:load)?(#\d+)?$/.exec(subject)?.[1]);

@@ -53,7 +53,7 @@ function showScale({ values, low, high, write, gradient }) {
     const row = rows.reduce((best, other) => (sign * values[other] > sign * values[best] ? other : best));
     return [
       `${name} ${write(values[row])} at `,
-      busLink(grid.buses.number[row], `bus ${grid.buses.number[row]}`),
+      busLink(grid.buses.number[row], `bus ${grid.label(row)}`),
     ];
   };
   const lowest = () => (choice.colour === "uncertainty" ? [] : [...extreme("Lowest", -1), " · "]);
@@ -64,7 +64,7 @@ function showBus() {
   const row = grid.row.get(choice.bus);
   const kv = grid.buses.base_kv[row];
   const facts = [grid.buses.area[row], kv && `${kv} kV`].filter(Boolean).join(" · ");
-  show(byId("bus-title"), `Bus ${choice.bus} `, element("small", {}, facts));
+  show(byId("bus-title"), `Bus ${grid.label(row)} `, element("small", {}, facts));
   const magnitude = state?.buses.vm_pu[row] ?? null;
   show(byId("bus-magnitude"), magnitude === null ? "–" : `${magnitude.toFixed(4)} pu`);
   show(byId("angle-name"), `Angle to bus ${choice.reference}`);
@@ -86,7 +86,7 @@ function showTip() {
   ];
   show(
     tip,
-    element("b", {}, `Bus ${grid.buses.number[hovered]}`),
+    element("b", {}, `Bus ${grid.label(hovered)}`),
     ` in ${grid.buses.area[hovered]}\n`,
     values.filter(Boolean).join(" · "),
   );

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from topology.formats.cases import read_case
+from topology.formats.pandapower_json import grid_from_pandapower
 from topology.power_flow import solve_power_flow
+from topology.stored_solution import unbalanced_buses
 from user_files.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -77,3 +79,61 @@ def test_refusals_without_pandapower(tmp_path, monkeypatch, text, said):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(InputError, match=said):
         read_case(tmp_path / "net.json")
+
+
+def warm_lines(pp, net):
+    net.line["temperature_degree_celsius"], net.line["alpha"] = 80.0, 0.004
+    pp.set_user_pf_options(net, consider_line_temperature=True)
+
+
+def tap_curves(pp, net):
+    del net.trafo["tap_dependency_table"]
+    net.trafo["tap_dependent_impedance"] = True
+    net.trafo["vk_percent_characteristic"] = pp.control.SplineCharacteristic(
+        net, [-9, 0, 9], [7, 12, 13]
+    ).index
+    net.trafo["vkr_percent_characteristic"] = pp.control.Characteristic(net, [-9, 9], [2, 0.2]).index
+
+
+def dc_lines(pp, net):
+    pp.create_dcline(net, 9, 8, p_mw=-4, loss_percent=2, loss_mw=0.3, vm_from_pu=1.05, vm_to_pu=1.0)
+    pp.create_dcline(net, 3, 7, 9, 0, 0, 1, 1, in_service=False)
+
+
+def other_models(pp, net):
+    pp.set_user_pf_options(net, trafo_model="pi", trafo3w_losses="lv", switch_rx_ratio=0.5)
+    net.trafo3w["i0_percent"] = net.trafo["i0_percent"] = 5.0
+
+
+def wards(pp, net):
+    for in_service in (False, True):
+        pp.create_xward(net, 9, 1, 1, 0, 0, r_ohm=0.1, x_ohm=1, vm_pu=1.0, in_service=in_service)
+
+
+@pytest.mark.parametrize("change", [warm_lines, tap_curves, dc_lines, other_models, wards])
+def test_options_and_equipment_count_as_in_pandapowers_power_flow(pandapower, change):
+    net = substation(pandapower)
+    change(pandapower, net)
+    unsolved = grid_from_pandapower(net)
+    pandapower.runpp(net, numba=False)
+    solved = net.res_bus.drop([12, 14])
+    expected = solved.vm_pu * np.exp(1j * np.radians(solved.va_degree))
+    np.testing.assert_allclose(solve_power_flow(unsolved)[:7], expected, atol=5e-6)
+    grid = grid_from_pandapower(net)
+    np.testing.assert_allclose(grid.buses.voltage[:7], expected, atol=1e-8)
+    assert not unbalanced_buses(grid)
+
+
+def test_names_limits_ratings_and_a_line_open_at_one_end(pandapower):
+    net = substation(pandapower)
+    net.bus.loc[3, ["name", "min_vm_pu", "max_vm_pu"]] = "Mill", 0.95, 1.05
+    pandapower.runpp(net, numba=False)
+    grid = grid_from_pandapower(net)
+    assert (grid.label(3), grid.label(4)) == ("3 (Mill)", "4")
+    np.testing.assert_array_equal(grid.buses.voltage_limits[:2], [[np.nan, np.nan], [0.95, 1.05]])
+    rating = grid.branches.rating[[0, grid.branch_end["3-9"][0]]] * grid.base_mva
+    np.testing.assert_allclose(rating, [3**0.5 * 110 * net.line.max_i_ka[0], 25])
+    drawn = grid.base_mva * net.res_bus.vm_pu[3] ** 2 * grid.branches.open_draw[1].conj()
+    np.testing.assert_allclose(
+        drawn, [complex(*net.res_line.loc[1, ["p_from_mw", "q_from_mvar"]]), 0], atol=1e-7
+    )

@@ -1,0 +1,116 @@
+"""Names, limits, the stored solution and the base power, from a case to what the user sees."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+import scipy.io
+from pypower.api import case30, ppoption, runpf
+
+from area_agent.in_process import run_in_process
+from gridhorizon.results.tables import EstimateTable, FlowTable
+from pmu_stream.sample import Sample
+from state_estimators.methods import METHODS
+from state_estimators.protocol import Options
+from tests.topology.small_grids import case_text, network
+from topology.formats.cases import read_case
+from topology.formats.matpower import grid_from_matpower
+from topology.formats.matpower_script import parse_matpower
+from topology.formats.matpower_writer import matpower_text
+from topology.planning.assessment import assess
+from topology.planning.drafting import draft_system
+from topology.stored_solution import unbalanced_buses
+from user_files.errors import InputError
+
+NAMES = ["Crow's Nest; 50% {a}", '=HYPERLINK("x"), B', "Zürich"]
+
+
+def named():
+    case = network([(1, 2), (2, 3), (1, 3)], generators=[1])
+    case["branch"][:, 5], case["branch"][2, 2:4] = [250, 0, 90], 0
+    case["bus"][1, 11:13], case["bus"][2, 9] = 0, 20
+    return case | {"bus_name": NAMES}
+
+
+def tables(system, phasors, method="wls"):
+    areas = system.areas if METHODS[method].distributed else [system.whole]
+    samples = [Sample(k / 30, z, np.full(len(system.pmus), 60.0)) for k, z in enumerate(phasors)]
+    *_, reports = run_in_process(system, samples, METHODS[method], Options())
+    made = EstimateTable(system, areas), FlowTable(system, areas)
+    return [list(csv.DictReader(io.StringIO(table.header + table.rows(reports)))) for table in made]
+
+
+def test_names_limits_ratings_and_ties_survive_a_part_and_the_writer():
+    part = grid_from_matpower(named()).part(np.array([2, 1, 0]), np.array([2, 1]))
+    grid = parse_matpower(matpower_text(part), "again.m")
+    assert grid.buses.name.tolist() == NAMES[::-1]
+    np.testing.assert_array_equal(grid.buses.voltage_limits, [[0.9, 1.1], [np.nan, np.nan], [0.9, 1.1]])
+    np.testing.assert_array_equal(grid.branches.rating, [0.9, np.nan])
+    assert (grid.ties, grid.branches.impedance[0]) == ((0,), part.branches.impedance[0])
+
+
+def test_a_low_voltage_part_keeps_the_typical_power_of_its_grid():
+    part = grid_from_matpower(named()).part(np.array([2]), np.zeros(0, int))
+    assert parse_matpower(matpower_text(part), "again.m").typical_mva == 100
+
+
+def test_names_from_matlab_files(tmp_path):
+    scipy.io.savemat(tmp_path / "case.mat", {"mpc": named() | {"bus_name": np.array(NAMES, object)}})
+    assert read_case(tmp_path / "case.mat").buses.name.tolist() == NAMES
+    text = case_text(named()) + "mpc.bus_name = { % 'no'\n'A\x1b[0m  1 ';\n\"B\"; 'C''s'};\n"
+    assert parse_matpower(text, "case.m").buses.name.tolist() == ["A [0m 1", "B", "C's"]
+    assert not parse_matpower(text + "mpc.bus_name = flipud(mpc.bus_name);", "case.m").buses.name.any()
+
+
+def test_a_ragged_case_in_memory_is_refused():
+    with pytest.raises(InputError, match="`bus` is not a table of numbers"):
+        grid_from_matpower(named() | {"bus": [[1, 2], [3]]})
+
+
+def test_names_end_the_result_tables_as_text():
+    system = draft_system(grid_from_matpower(named()), "case.m", area_count=1).system
+    estimates, flows = tables(system, [system.h @ np.ones(3)])
+    assert list(estimates[0])[7:] == ["quality", "name"]
+    assert [row["name"] for row in estimates] == [NAMES[0], f"'{NAMES[1]}", NAMES[2]]
+    assert (flows[2]["from_name"], flows[2]["to_name"]) == (NAMES[0], NAMES[2])
+
+
+def solved_case30():
+    case = runpf(case30(), ppoption(VERBOSE=0, OUT_ALL=0))[0]
+    return case | {"bus_name": [f"B{bus}" for bus in range(1, 31)]}
+
+
+@pytest.mark.parametrize("digits", [3, 6])
+def test_a_stored_solution_balances_however_it_was_rounded(digits):
+    case = solved_case30()
+    case["bus"][:, 7:9] = case["bus"][:, 7:9].round(digits)
+    assert not unbalanced_buses(grid_from_matpower(case))
+    assert not unbalanced_buses(grid_from_matpower(case30()))  # which stores none
+
+
+def test_check_names_the_buses_of_a_misread_ratio():
+    case = solved_case30()
+    case["branch"][14, 8] = 1.05
+    grid = grid_from_matpower(case)
+    assert set(unbalanced_buses(grid)) == {4, 12}
+    [warning] = assess(draft_system(grid, "case.m", area_count=1).system).warnings
+    assert "4 (B4) by" in warning
+
+
+@pytest.mark.parametrize("method", ["wls", "fused"])
+def test_no_result_depends_on_the_base_power(method):
+    def results(base_mva):
+        case = solved_case30()
+        case["baseMVA"] = base_mva
+        case["branch"][:, 2:5] *= np.array([base_mva / 100] * 2 + [100 / base_mva])
+        system = draft_system(grid_from_matpower(case), "case.m", area_count=3).system
+        noise = np.random.default_rng(0).normal(size=(10, 2 * len(system.channels))).view(complex)
+        phasors = system.h @ system.grid.buses.voltage + noise * system.sigma(system.channels)
+        estimates, flows = tables(system, phasors, method)
+        figures = [float(row[key]) for row in estimates for key in ("vm_pu", "va_deg", "vm_std")]
+        return [*figures, *(float(row["p_from_mw"]) for row in flows), assess(system).rms_std]
+
+    usual = results(100)
+    for base_mva in (0.001, 1, 5000):
+        np.testing.assert_allclose(results(base_mva), usual, rtol=1e-3, atol=2e-6)
