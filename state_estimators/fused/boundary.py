@@ -53,6 +53,7 @@ def shared_onset(own: BoundaryEstimate, others: list[BoundaryEstimate], voltage_
 
 class Exchange:
     def __init__(self, model: AreaModel) -> None:
+        self._voltage_sigma = float(model.sigma[model.is_voltage].max(initial=0))
         self._told = {link.neighbour: _parts(np.r_[link.own, link.far]) for link in model.links}
         self._heard = {link.neighbour: _parts(np.r_[link.far, link.own]) for link in model.links}
         self._notes = {name: np.r_[-1, parts] for name, parts in self._told.items()}
@@ -64,6 +65,11 @@ class Exchange:
         covariance, notes = own.covariance, np.concatenate([own.to_static, [own.onset]])
         if not coordinates.all_observable:
             covariance = covariance + TUNING.told_unobservable_factor * coordinates.unobservable_covariance
+        # The covariance is linear in the error of the area's angle. The square of that error, which it
+        # leaves out, matters where precise currents fix differences of voltage more sharply still.
+        neglected = min(coordinates.angle_unit, self._voltage_sigma) ** 4 - coordinates.strength.item(0) ** -2
+        if neglected > 0 and coordinates.size:
+            covariance = covariance + neglected * np.eye(len(covariance))
         return {
             name: Boundary(
                 own.state[parts][None], covariance.take(self._cells[name]), notes[self._notes[name]]

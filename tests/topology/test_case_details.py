@@ -9,6 +9,7 @@ import scipy.io
 from pypower.api import case30, ppoption, runpf
 
 from area_agent.in_process import run_in_process
+from gridhorizon import estimate
 from gridhorizon.results.tables import EstimateTable, FlowTable
 from pmu_stream.sample import Sample
 from state_estimators.methods import METHODS
@@ -18,9 +19,12 @@ from topology.formats.cases import read_case
 from topology.formats.matpower import grid_from_matpower
 from topology.formats.matpower_script import parse_matpower
 from topology.formats.matpower_writer import matpower_text
+from topology.loading import system_from_spec
 from topology.planning.assessment import assess
 from topology.planning.drafting import draft_system
+from topology.power_flow import solve_power_flow
 from topology.stored_solution import unbalanced_buses
+from topology.system_file.spec import NoiseSpec
 from user_files.errors import InputError
 
 NAMES = ["Crow's Nest; 50% {a}", '=HYPERLINK("x"), B', "Zürich"]
@@ -114,3 +118,17 @@ def test_no_result_depends_on_the_base_power(method):
     usual = results(100)
     for base_mva in (0.001, 1, 5000):
         np.testing.assert_allclose(results(base_mva), usual, rtol=1e-3, atol=2e-6)
+
+
+def test_deviations_cover_the_errors_where_currents_are_far_sharper_than_voltages():
+    """As on a base of 1 MVA with `current = 0.01`: each area knows its angle from one voltage channel."""
+    case = network([(1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 1), (2, 5)], generators=[1])
+    case["baseMVA"], case["bus"][1:, 2] = 1, 80
+    case["branch"][:, 2:5] = np.outer([20, 5, 45, 140, 45, 20, 140], [1e-7, 6e-7, 1.8])
+    system = draft_system(grid_from_matpower(case), "case.m", area_count=2).system
+    spec = system.spec.model_copy(update={"noise": NoiseSpec(current=0.01)})
+    system, truth = system_from_spec(spec, system.grid, system.path), solve_power_flow(system.grid)
+    noise = np.random.default_rng(1).normal(size=(60, 2 * len(system.channels))).view(complex)
+    found = estimate(system, np.arange(60) / 30, system.h @ truth + noise * system.sigma(system.channels))
+    assert np.abs((found.va_deg - np.angle(truth, deg=True)) / found.va_std_deg).max() < 5
+    assert np.abs((found.vm_pu - np.abs(truth)) / found.vm_std).max() < 5
