@@ -11,7 +11,7 @@ from gridhorizon.commands.options import OutputOption
 def command(
     case: Annotated[
         Path,
-        typer.Argument(metavar="CASE", help="MATPOWER (.m, .mat), PSS/E RAW 32 to 35, or pandapower JSON."),
+        typer.Argument(metavar="CASE", help="MATPOWER, PSS/E RAW or RAWX, pandapower, CGMES, UCTE or XIIDM."),
     ],
     areas: Annotated[
         str, typer.Option(metavar="K|case", help="How many areas to make, or `case` for the case's own.")
