@@ -18,7 +18,8 @@ def anchors(page):
 
 
 @pytest.mark.parametrize(
-    ("page", "language"), [("running.md", "sh"), ("running.md", "python"), ("architecture.md", "python")]
+    ("page", "language"),
+    [("running.md", "sh"), ("calibration.md", "sh"), ("running.md", "python"), ("architecture.md", "python")],
 )
 def test_examples_run(tmp_path, page, language):
     (example,) = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
