@@ -6,6 +6,7 @@ from topology.formats.assembly import fed_buses
 from topology.grid import BusKind, Floats, Grid, Ints, typical_mva_of
 
 _NO_LIMIT = 9999
+_ISOLATED = 4  # MATPOWER's bus type
 
 
 def matpower_text(grid: Grid) -> str:
@@ -33,6 +34,9 @@ def matpower_text(grid: Grid) -> str:
             *(np.where(tap == 1, 0, np.abs(tap)), np.angle(tap, deg=True), branches.in_service, -360, 360),
         ),
     }
+    # A system file may list the isolated buses, and must then find them.
+    isolated = np.array(sorted(grid.isolated), np.int64)
+    tables["bus"] = np.r_[tables["bus"], _columns(isolated, _ISOLATED, 0, 0, 0, 0, 1, 1, 0, 0, 1, np.inf, 0)]
     own = {
         "branch_shunt": np.ascontiguousarray(end_shunt).view(float),
         "branch_open_draw": np.ascontiguousarray(branches.open_draw).view(float),
@@ -46,7 +50,8 @@ def matpower_text(grid: Grid) -> str:
         rows = ("\t" + "\t".join(map(_number, row)) + ";" for row in table.tolist())
         lines += [f"mpc.{name} = [", *rows, "];"]
     if buses.name.any():
-        lines += ["mpc.bus_name = {", *("\t'" + name.replace("'", "''") + "';" for name in buses.name), "};"]
+        names = [*buses.name, *[""] * len(isolated)]
+        lines += ["mpc.bus_name = {", *("\t'" + name.replace("'", "''") + "';" for name in names), "};"]
     return "\n".join(lines) + "\n"
 
 

@@ -21,6 +21,7 @@ from topology.formats.cases import read_case
 from user_files.errors import InputError
 
 SYSTEM = system_named("ieee14")
+SYSTEM = replace(SYSTEM, grid=replace(SYSTEM.grid, isolated=frozenset({99})))
 GAINS = {"I4-7": -1.0, "I6-11": 0.5, "V2": 1.006 * np.exp(0.0035j), "I9-10": np.exp(-2j * np.pi / 3)}
 
 
@@ -69,6 +70,7 @@ def test_the_table_is_worst_first_in_per_cent_and_degrees_and_the_case_is_correc
     expected.imag[SYSTEM.grid.branch_end["2-3"][0]] *= 1.1
     corrected = read_case(tmp_path / "new.m")
     assert corrected.branches.impedance == pytest.approx(expected, rel=1e-12)
+    assert corrected.isolated == {99}
     assert corrected.buses.load == pytest.approx(SYSTEM.grid.buses.load)
 
 
