@@ -3,9 +3,11 @@
 import csv
 import fcntl
 import io
+import math
 import os
 import stat
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
@@ -144,6 +146,32 @@ class AppendedFile:
         columns = self._header.decode().strip()[:70]
         cure = "Name a new file, or one that the same area and option wrote."
         raise InputError(self._path, f"cannot append: its first line is not '{columns}'", cure)
+
+
+class RecordFile(AppendedFile):
+    """A recording, written a row at a time. Its times must rise, or it could not be read.
+
+    So when time goes back, the file is renamed to STEM.before-jump-N.csv, and a new one begins.
+    """
+
+    _last_time = -math.inf
+
+    def write(self, rows: str) -> None:
+        time = float(rows.partition(",")[0]) if rows else None
+        if time is not None and self._is_ours and self._size_of_current_file() and time < self._last_time:
+            names = (self._path.with_stem(f"{self._path.stem}.before-jump-{number}") for number in count(1))
+            kept = self._path.rename(next(name for name in names if not name.exists()))
+            self._log.warning("record_begun_anew", back_s=round(self._last_time - time, 3), kept=str(kept))
+        super().write(rows)
+        self._last_time = self._last_time if time is None else time
+
+    def _take_over(self, descriptor: int) -> None:
+        super()._take_over(descriptor)
+        last_row = _end_of_last_row(descriptor, os.fstat(descriptor).st_size - 1)
+        try:
+            self._last_time = float(os.pread(descriptor, 40, last_row).partition(b",")[0])
+        except ValueError:  # there is only the header
+            self._last_time = -math.inf
 
 
 def fitted(rows: str, width: int) -> str:

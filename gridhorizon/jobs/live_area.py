@@ -10,7 +10,7 @@ from pathlib import Path
 from structlog.typing import FilteringBoundLogger
 
 from area_agent.calibration.keeper import CalibrationKeeper
-from area_agent.operations.appended_file import AppendedFile, fitted
+from area_agent.operations.appended_file import AppendedFile, RecordFile, fitted
 from area_agent.process import AreaProcess
 from area_agent.reload import Relayout, relayout
 from area_agent.report import LoggedEvent, Report
@@ -63,7 +63,7 @@ class LiveArea:
     def record(self, path: Path) -> None:
         text, first = io.StringIO(), self._area
         writer = RecordingWriter(text, first.pmus)
-        append = self._appender(path, _drained(text))
+        append = self._appender(path, _drained(text), RecordFile)
         convert: Relayout | None = None
 
         def write(sample: Sample) -> None:
@@ -109,9 +109,9 @@ class LiveArea:
             "stopped", frames=vitals.frames, deadline_misses=vitals.deadline_misses, worst_latency_ms=worst_ms
         )
 
-    def _appender(self, path: Path, header: str) -> Append:
+    def _appender(self, path: Path, header: str, kind: type[AppendedFile] = AppendedFile) -> Append:
         megabytes = self._rotation.megabytes
-        file = AppendedFile(path, header, self._log, megabytes and 1e6 * megabytes, self._rotation.keep_files)
+        file = kind(path, header, self._log, megabytes and 1e6 * megabytes, self._rotation.keep_files)
         self._process.closing.callback(file.close)
         append = self._process.in_background(str(path), file.write).submit
         append("")  # so that the header is there before the first frame
