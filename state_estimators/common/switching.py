@@ -44,8 +44,12 @@ def connected_parts(model: AreaModel, branches: Bools) -> Ints:
 class SwitchWatch:
     """Its arrays are replaced when they change and never written to, so `is` tells whether they have."""
 
-    def __init__(self, model: AreaModel) -> None:
-        self._model = model
+    def __init__(self, model: AreaModel, *, on_doubt_only: bool = False) -> None:
+        """`on_doubt_only` suits noisy data, in which a light load reads as zero too.
+
+        A branch then opens only once its zero is doubted, and that is announced at once.
+        """
+        self._model, self._on_doubt_only = model, on_doubt_only
         branches, columns = len(model.branch_names), len(model.buses)
         self.conducting: Bools = model.branch_in_service
         self.dead: Bools = np.zeros(columns, bool)
@@ -77,8 +81,18 @@ class SwitchWatch:
         self._closed = model.branch_in_service
         self._open, self._announced = np.zeros(branches, bool), np.zeros(branches, bool)
         self._open_frames, self._flowing_frames = np.zeros(branches, np.int64), np.zeros(branches, np.int64)
-        self._lasting = max(RECLOSING_FRAMES, round(LASTING_S * model.rate))
+        self._lasting = 1 if on_doubt_only else max(RECLOSING_FRAMES, round(LASTING_S * model.rate))
         self._at_rest = False
+
+    @property
+    def announced(self) -> Bools:
+        """The branches that this area has announced as open. Setting it takes them up after a restart."""
+        return self._announced
+
+    @announced.setter
+    def announced(self, branches: Bools) -> None:
+        self._open, self._announced, self._at_rest = branches.copy(), branches, False
+        self._open_frames = self._lasting * branches.astype(np.int64)
 
     def hear(self, neighbour: str, ties: bytes) -> None:
         if ties != self._heard[neighbour] and len(ties) == len(self._ties[neighbour]):
@@ -96,7 +110,7 @@ class SwitchWatch:
         if is_same and (doubted is None or not (doubted & zero).any()):
             return []
         self.reads_zero = zero
-        stopped = np.minimum(*earlier) > 2 * self._zero_level
+        stopped = (np.minimum(*earlier) > 2 * self._zero_level) & (not self._on_doubt_only)
         return self._judge(sizes, stopped, np.zeros_like(zero) if doubted is None else doubted, closed)
 
     def _judge(self, sizes: Floats, stopped: Bools, doubted: Bools, closed: Bools) -> list[Event]:
