@@ -78,7 +78,8 @@ class Hybrid:
         events = switches.update(frame.phasors, self._noise.sigma, frame.closed, doubted)
         if switches.conducting is not conducting:
             self._horizon.hurry()
-        if (learnt := self._horizon.in_effect(self._frame)) and learnt is not fast.learnt:
+        self._horizon.advance(self._frame)
+        if (learnt := self._horizon.in_effect) is not fast.learnt:
             fast.recalibrate(learnt)
             self._findings.take_calibration(learnt)
         for scan in frame.scans:
@@ -235,7 +236,7 @@ class Hybrid:
 
     def _point(self, window: Window, fit: Fit) -> NewPoint | None:
         """None if the grid switched meanwhile, or while a new quarrel with a neighbour is being settled."""
-        rows, learnt, relearn_frames = self._rows, fit.model.learnt, P.relearn_s * self._rows.model.rate
+        rows, learnt, relearn_frames = self._rows, self._horizon.newest, P.relearn_s * self._rows.model.rate
         is_disputed = window.frames / 2 < self._joiner.conflict_frames < relearn_frames
         if window.frames != self._horizon.window or (is_disputed and len(learnt.points) >= P.fewest_points):
             return None

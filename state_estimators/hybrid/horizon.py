@@ -23,7 +23,8 @@ from state_estimators.protocol import Floats, Job
 class Horizon:
     def __init__(self, rows: Rows) -> None:
         self._rows, rate = rows, rows.model.rate
-        self.newest = Learnt.nothing(rows)  # of the rounds that have ended
+        self.newest = self.in_effect = Learnt.nothing(rows)  # of the rounds that have ended
+        self.told = self.newest.told
         self.heard: dict[str, Floats] = {}  # each neighbour's latest slow message
         self.shortest_period = _power_of_two(
             max(P.shortest_period_frames, P.period_s_per_bus * rows.own * rate)
@@ -39,8 +40,12 @@ class Horizon:
         """The frames that make a point. The last is a multiple of the period."""
         return min(self.period // 2, P.point_frames)
 
-    def in_effect(self, frame: int) -> Learnt | None:
-        return self.newest if frame >= self._due else None
+    def advance(self, frame: int) -> None:
+        if frame >= self._due:
+            self.told = self.newest.told
+            # Before the neighbours' first word, the frames' own exchange knows more than a round does.
+            if len(self.newest.points) != 1 or not self._rows.model.links:
+                self.in_effect = self.newest
 
     def offer(self, point: NewPoint | None) -> None:
         """A window has ended, with a point or without."""

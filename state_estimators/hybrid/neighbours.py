@@ -169,7 +169,7 @@ class Neighbours:
 
     def _slow(self, border: Border, fit: Fit) -> Floats:
         """A round's message goes once, and again every second while the neighbour says that it lacks it."""
-        message = fit.model.learnt.told.get(border.neighbour)
+        message = self._horizon.told.get(border.neighbour)
         newest, (sent, sent_at) = SlowMessage.newest_frame(message), self._slow_sent.get(border, (0, 0))
         is_lacking = border in self.notes and self.notes[border].holds != newest
         if message is None or (

@@ -34,6 +34,7 @@ class Window:
         self.frames = 0
         self._log_voltage, self._extras = np.zeros(rows.columns, complex), np.zeros_like(state.extras)
         self._cleaned, self._left_out = np.zeros(rows.channels.stop, complex), np.zeros(rows.hard, complex)
+        self._squares = np.zeros(rows.channels.stop)
         self._present, self._used = np.zeros((2, rows.hard), np.int64)
 
     def add(self, fit: Fit, state: State, residual: Complexes) -> None:
@@ -47,7 +48,9 @@ class Window:
         self._extras += state.extras
         turn_back = np.exp(-1j * np.angle(state.voltage / fit.state.voltage))[rows.channel_column]
         used = fit.present & fit.model.used
-        self._cleaned += (fit.readings - residual[channels] * ~used[channels]) * turn_back * fit.gains
+        cleaned = (fit.readings - residual[channels] * ~used[channels]) * turn_back * fit.gains
+        self._cleaned += cleaned
+        self._squares += np.abs(cleaned) ** 2
         self._left_out += residual * (fit.present & ~used)
         self._present += fit.present
         self._used += used
@@ -74,7 +77,10 @@ class Window:
         target[rows.taps] = last.held
         target[channels] = read * np.exp(1j * np.angle(voltage))[rows.channel_column]
         counts = np.maximum(np.where(used, self._used, self._present)[channels], 1)
-        hard = rows.hard_variance(noise**2 * (1 / counts + P.correlated_share), moved_taps)
+        movement = np.maximum(self._squares / self.frames - np.abs(cleaned) ** 2, 0)
+        drift = P.drift_sigmas * rows.nameplate.transformer_share * np.abs(read)
+        white = noise**2 * (1 / counts + P.correlated_share)
+        hard = rows.hard_variance(white + drift**2 + P.unquiet_share**2 * movement, moved_taps)
         taken = used | doubted | relearnt
         variance[: rows.hard][taken] = np.maximum(hard, model.finest[: rows.hard])[taken]
         variance[model.equations.chosen[rows.hard :]] = model.variance[rows.hard :]

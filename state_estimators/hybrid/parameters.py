@@ -60,6 +60,8 @@ class Parameters:
     rounds_per_period: int = 6  # before the period doubles: belief propagation needs about as many
     point_frames: int = 16  # at most, in the mean that makes an operating point
     correlated_share: float = 0.1  # of the white noise's variance, that such a mean does not remove
+    drift_sigmas: float = 0.03  # of a transformer's declared error: what load and warmth change in it
+    unquiet_share: float = 0.1  # of a reading's movement within a point: PMUs filter a transient differently
     least_branch_share: float = 0.05  # of its nameplate R, X or B, so that no impedance passes through zero
     most_points: int = 10
     fewest_points: int = 3
