@@ -48,6 +48,6 @@ def grade(rows: Rows, fit: Fit, joint: Joint, sight: Sight, doubt: Floats | None
     quality[variance.max(axis=1) > P.unobservable_pu**2] = Quality.UNOBSERVABLE
     quality[sight.dead] = Quality.DEAD
     variance *= (np.abs(model.state.voltage) ** 2 * ~sight.dead)[:, None]
-    seen = np.repeat(sight.joint, 2)
-    is_noisy = bool(model.learnt.points and seen.any() and white[seen].sum() > fixed[seen].sum())
+    seen = np.repeat(sight.own, 2)
+    is_noisy = bool(model.learnt.points and seen.any() and np.median(white[seen]) > np.median(fixed[seen]))
     return Grades(white, variance[:, :, None] * np.eye(2), quality[: rows.own].astype(np.uint8), is_noisy)
