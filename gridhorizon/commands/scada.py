@@ -66,7 +66,7 @@ def command(
                 max_iterations=max_iterations,
                 warn=warn,
             )
-        voltages.writelines(voltage_table(estimate))
+        voltages.writelines(voltage_table(estimate, grid.buses.name))
         if suspects:
             suspects.writelines(suspect_table(estimate))
     print(

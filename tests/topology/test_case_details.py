@@ -9,7 +9,9 @@ import scipy.io
 from pypower.api import case30, ppoption, runpf
 
 from area_agent.in_process import run_in_process
-from gridhorizon import estimate
+from gridhorizon import estimate, estimate_scada
+from gridhorizon.deployment.bundles import area_bundle
+from gridhorizon.jobs.scada.report import voltage_table
 from gridhorizon.results.tables import EstimateTable, FlowTable
 from pmu_stream.sample import Sample
 from state_estimators.methods import METHODS
@@ -19,12 +21,13 @@ from topology.formats.cases import read_case
 from topology.formats.matpower import grid_from_matpower
 from topology.formats.matpower_script import parse_matpower
 from topology.formats.matpower_writer import matpower_text
-from topology.loading import system_from_spec
+from topology.loading import load_system, system_from_spec
+from topology.nodes import on_nodes
 from topology.planning.assessment import assess
 from topology.planning.drafting import draft_system
 from topology.power_flow import solve_power_flow
 from topology.stored_solution import unbalanced_buses
-from topology.system_file.spec import NoiseSpec
+from topology.system_file.spec import AreaSpec, NoiseSpec, PmuSpec, SystemSpec
 from user_files.errors import InputError
 
 NAMES = ["Crow's Nest; 50% {a}", '=HYPERLINK("x"), B', "Zürich"]
@@ -132,3 +135,27 @@ def test_deviations_cover_the_errors_where_currents_are_far_sharper_than_voltage
     found = estimate(system, np.arange(60) / 30, system.h @ truth + noise * system.sigma(system.channels))
     assert np.abs((found.va_deg - np.angle(truth, deg=True)) / found.va_std_deg).max() < 5
     assert np.abs((found.vm_pu - np.abs(truth)) / found.vm_std).max() < 5
+
+
+def test_names_end_the_scada_table():
+    grid = grid_from_matpower(named())
+    rows = [
+        (kind, str(bus), value, 0.01) for bus in (1, 2, 3) for kind, value in (("vm", 1), ("p", 0), ("q", 0))
+    ]
+    text = "".join(voltage_table(estimate_scada(grid, rows), grid.buses.name))
+    assert [row["name"] for row in csv.DictReader(io.StringIO(text))] == [NAMES[0], f"'{NAMES[1]}", NAMES[2]]
+
+
+def test_a_bundle_keeps_names_limits_and_nodes(tmp_path):
+    case = network([(1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 1)]) | {"bus_name": list("ABCDEF")}
+    case["branch"][:, 5], case["branch"][1, 2:4] = 250, 0
+    areas = [AreaSpec(name="West", buses=[1, 2, 3, 4]), AreaSpec(name="East", buses=[5, 6])]
+    spec = SystemSpec(case="case.m", frequency=50, rate=25, area=areas, pmu=[PmuSpec(bus=1), PmuSpec(bus=4)])
+    system = system_from_spec(spec, grid_from_matpower(case), tmp_path / "whole.toml")
+    addresses = {area.name: {"publish": f"tcp://127.0.0.1:{5000 + k}"} for k, area in enumerate(areas)}
+    for name, text in area_bundle(system, system.areas[0], addresses).items():
+        (tmp_path / name).write_text(text)
+    grid = on_nodes(load_system(tmp_path / "system.toml")).grid
+    assert grid.buses.name.tolist() == list("ABDEF")
+    assert (grid.branches.rating == 2.5).all()
+    assert (grid.buses.voltage_limits == [0.9, 1.1]).all()

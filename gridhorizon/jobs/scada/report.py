@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from gridhorizon.jobs.scada.results import ScadaEstimate, SuspectBranch, SuspectMeasurement
+from topology.grid import Names
 from user_files.errors import listing
+from user_files.spreadsheets import as_text
 
 MOST_SHOWN = 20
 _FINDINGS = {
@@ -13,11 +15,15 @@ _FINDINGS = {
 }
 
 
-def voltage_table(estimate: ScadaEstimate) -> Iterator[str]:
-    yield "bus,vm_pu,va_deg,vm_std,va_std_deg\n"
+def voltage_table(estimate: ScadaEstimate, names: Names) -> Iterator[str]:
+    """The buses' names are a last column, if the case gives any."""
+    yield "bus,vm_pu,va_deg,vm_std,va_std_deg" + (",name\n" if names.any() else "\n")
+    cells = [',"' + as_text(name).replace('"', '""') + '"' for name in names] if names.any() else names
     columns = estimate.buses, estimate.vm_pu, estimate.va_deg.round(10) + 0.0
-    for bus, vm, va, vm_std, va_std in zip(*columns, estimate.vm_std, estimate.va_std_deg, strict=True):
-        yield f"{bus},{vm:.10f},{va:.8f},{vm_std:.4g},{va_std:.4g}\n"
+    for bus, vm, va, vm_std, va_std, name in zip(
+        *columns, estimate.vm_std, estimate.va_std_deg, cells, strict=True
+    ):
+        yield f"{bus},{vm:.10f},{va:.8f},{vm_std:.4g},{va_std:.4g}{name}\n"
 
 
 def suspect_table(estimate: ScadaEstimate) -> Iterator[str]:
