@@ -4,8 +4,7 @@ from typing import Annotated
 
 import typer
 
-from gridhorizon.commands.options import MethodOption
-from gridhorizon.defaults import DEFAULT_METHOD
+from gridhorizon.defaults import FIELD_METHOD
 
 _DEFAULT_FRAMES = 300
 
@@ -15,8 +14,15 @@ def command(
         int | None,
         typer.Option(min=1, help=f"How many frames to run, at 30 a second; {_DEFAULT_FRAMES} unless given."),
     ] = None,
-    method: MethodOption = None,
-    seed: Annotated[int, typer.Option(min=0, help="Of the simulated noise.")] = 0,
+    method: Annotated[
+        str,
+        typer.Option(
+            "--method",
+            "-m",
+            help="hybrid runs on field data; any other, on a moving grid with the papers' noise.",
+        ),
+    ] = FIELD_METHOD,
+    seed: Annotated[int, typer.Option(min=0, help="Of the simulation.")] = 0,
     watch: Annotated[
         bool, typer.Option("--watch", help="Serve the dashboard, with buttons for faults, until stopped.")
     ] = False,
@@ -32,8 +38,8 @@ def command(
     if watch:
         from gridhorizon.jobs.demo.watched import run_watched_demo
 
-        run_watched_demo(method or DEFAULT_METHOD, seed, port or 0)
+        run_watched_demo(method, seed, port or 0)
     else:
         from gridhorizon.jobs.demo.show import run_demo
 
-        run_demo(method or DEFAULT_METHOD, seed, frames or _DEFAULT_FRAMES)
+        run_demo(method, seed, frames or _DEFAULT_FRAMES)

@@ -52,6 +52,14 @@ CalibrationOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Start from the calibration in this file, and keep it up to date."),
 ]
+FaultOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="KIND:SUBJECT",
+        help="Plant a fault in field data: miswire, corrupt, clock, silence, tap, trip, dead or island. "
+        "Add =SIZE and @START-END in seconds, as in clock:12=5@2-10. May be repeated.",
+    ),
+]
 EventsOption = Annotated[Path | None, typer.Option(help="Also write the events here.")]
 FlowsOption = Annotated[Path | None, typer.Option(help="Also write every branch's power and current here.")]
 BadDataOption = Annotated[Path | None, typer.Option(help="Also write each measurement found bad here.")]

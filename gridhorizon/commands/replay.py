@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from gridhorizon.commands.options import SystemArgument, TagsOption, TimezoneOption
+from gridhorizon.commands.options import FaultOption, SystemArgument, TagsOption, TimezoneOption
 
 
 def command(
@@ -26,6 +26,7 @@ def command(
     timezone: TimezoneOption = None,
     scenario: Annotated[str, typer.Option(help="Of the simulation, as for `simulate`.")] = "demo",
     seed: Annotated[int, typer.Option(min=0, help="Of the simulation.")] = 0,
+    fault: FaultOption = None,
     bind: Annotated[
         str | None,
         typer.Option(metavar="HOST", help="Listen here, such as 0.0.0.0, and not on each source's own host."),
@@ -41,9 +42,11 @@ def command(
         raise InputError("--speed", f"{speed:g} is out of range", "Give from 0.001 to 1000.")
     if not wait >= 0:
         raise InputError("--wait", f"{wait:g} is out of range", "Give 0 or more seconds.")
+    if recording and fault:
+        raise InputError("--fault", "a recording is played as it is", "Plant the fault with `simulate`.")
     loaded = load_system(system)
     if recording:
         recorded = RecordingFiles(tuple(recording), tags, timezone)
         replay_recording(loaded, recorded, units=units, loop=loop, speed=speed, wait_s=wait, bind=bind)
     else:
-        replay_simulation(loaded, scenario, seed=seed, speed=speed, wait_s=wait, bind=bind)
+        replay_simulation(loaded, scenario, fault or (), seed=seed, speed=speed, wait_s=wait, bind=bind)

@@ -6,11 +6,10 @@ from typing import Annotated, TextIO, cast
 
 import typer
 
-from gridhorizon.commands.options import OutputOption, SystemArgument
+from gridhorizon.commands.options import FaultOption, OutputOption, SystemArgument
 
 # Fixed, so that one seed always gives the same file: 2026-01-01 00:00:00 UTC.
 START = 1_767_225_600
-_FIELD = "Field data"
 
 
 def command(
@@ -30,25 +29,13 @@ def command(
     frames: Annotated[int, typer.Option(min=1, max=10**9, help="How many frames to write.")] = 300,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same recording.")] = 0,
     truth: Annotated[Path | None, typer.Option(help="Also write the true bus voltages here.")] = None,
-    fault: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="KIND:SUBJECT[=SIZE][@START[-END]]",
-            help="Plant a fault, with times in seconds: miswire, corrupt, clock, silence, tap, trip, dead "
-            "or island. As in trip:49-54@2-10. May be repeated.",
-            rich_help_panel=_FIELD,
-        ),
-    ] = None,
-    errors: Annotated[
-        Path | None, typer.Option(help="Also write the planted errors here.", rich_help_panel=_FIELD)
-    ] = None,
+    fault: FaultOption = None,
+    errors: Annotated[Path | None, typer.Option(help="Also write field data's planted errors here.")] = None,
     error_seed: Annotated[
         int | None,
-        typer.Option(min=0, help="Of the planted errors. Default: --seed.", rich_help_panel=_FIELD),
+        typer.Option(min=0, help="Of the planted errors. Default: --seed."),
     ] = None,
-    scada: Annotated[
-        Path | None, typer.Option(help="Also write SCADA scans here.", rich_help_panel=_FIELD)
-    ] = None,
+    scada: Annotated[Path | None, typer.Option(help="Also write SCADA scans of field data here.")] = None,
     pmus: Annotated[
         int | None, typer.Option(min=1, help="Keep only this many PMUs. Needs --thinned.")
     ] = None,
@@ -58,14 +45,14 @@ def command(
 ) -> None:
     """Write a synthetic PMU recording for a system."""
     from gridhorizon.commands.progress import progress_bar
-    from gridhorizon.jobs.simulating import ScanWriter, write_errors, write_system
+    from gridhorizon.jobs.simulating import ScanWriter, require_field_scenario, write_errors, write_system
     from gridhorizon.results.voltage_tables import truth_output
     from pmu_stream.recordings.writer import recording_output
     from pmu_stream.simulation import FieldSimulator, Simulator, simulate, simulate_field
     from pmu_stream.synthetic.field import thinning
     from pmu_stream.synthetic.field.faults import parse_fault
     from pmu_stream.synthetic.field.scada import ScadaScanner
-    from pmu_stream.synthetic.scenarios import SCENARIOS, Noise
+    from pmu_stream.synthetic.scenarios import FIELD_SCENARIOS, Noise
     from topology.loading import load_system
     from user_files.errors import InputError
     from user_files.output import open_output, refuse_overwriting
@@ -73,17 +60,16 @@ def command(
     if (pmus is None) != (thinned is None):
         cause = "the recording will need the system file that has just those PMUs"
         raise InputError("--pmus", cause, "Give both --pmus N and --thinned SYSTEM.toml.")
-    for_field = {"--fault": fault or None, "--errors": errors, "--error-seed": error_seed, "--scada": scada}
-    field_flags = [flag for flag, value in for_field.items() if value is not None]
-    if field_flags and scenario in SCENARIOS:
-        raise InputError(field_flags[0], "this is for field data", "Give --scenario field or field-day.")
+    require_field_scenario(
+        scenario, {"--fault": fault or None, "--errors": errors, "--error-seed": error_seed, "--scada": scada}
+    )
     loaded = load_system(system)
     inputs = [loaded.path, loaded.path.parent / loaded.spec.case]
     refuse_overwriting([output, truth, errors, scada, thinned], inputs)
     loaded = thinning.thinned(loaded, pmus) if pmus else loaded
     simulator: Simulator | FieldSimulator
     kind = cast(Noise | None, noise)
-    if field_flags:
+    if scenario in FIELD_SCENARIOS:
         faults = [parse_fault(text) for text in fault or ()]
         simulator = simulate_field(
             loaded, scenario, seed=seed, start=START, noise=kind, faults=faults, error_seed=error_seed

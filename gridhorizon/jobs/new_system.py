@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gridhorizon.commands.progress import progress_bar
+from gridhorizon.defaults import FIELD_METHOD
 from topology.formats.cases import read_case
 from topology.planning.drafting import Draft, draft_system
 from topology.system_file.pmu_lists import read_pmus
@@ -48,7 +49,7 @@ def write_new_system(
             frequency=frequency,
             rate=rate or frequency // 2,
         )
-        text = system_toml(draft.system.spec)
+        text = system_toml(draft.system.spec.model_copy(update={"method": FIELD_METHOD}))
         file.write(text)
         replaces = output != STANDARD_STREAM and output.is_file()
         copy = keep_copy(output) if replaces and output.read_bytes() not in (b"", text.encode()) else None

@@ -1,7 +1,7 @@
 """The replayer as a process of its own: it plays until the samples end, SIGTERM or Ctrl-C."""
 
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from itertools import chain, islice
@@ -9,10 +9,12 @@ from itertools import chain, islice
 from structlog.typing import FilteringBoundLogger
 
 from area_agent.operations.logs import configure_logging
+from gridhorizon.jobs.simulating import require_field_scenario
 from pmu_stream.recordings.files import RecordingFiles
 from pmu_stream.recordings.reading import Recording, Units, open_recording
 from pmu_stream.sample import Sample
-from pmu_stream.simulation import simulate
+from pmu_stream.simulation import simulate, simulate_field
+from pmu_stream.synthetic.field.faults import parse_fault
 from pmu_stream.synthetic.playlists import laps_of, stamped_now
 from pmu_stream.synthetic.replayer import Replayer
 from topology.system import System
@@ -50,9 +52,21 @@ def replay_recording(
 
 
 def replay_simulation(
-    system: System, scenario: str, *, seed: int, speed: float, wait_s: float, bind: str | None
+    system: System,
+    scenario: str,
+    faults: Sequence[str],
+    *,
+    seed: int,
+    speed: float,
+    wait_s: float,
+    bind: str | None,
 ) -> None:
-    simulator = simulate(system, scenario, seed=seed, start=0)
+    require_field_scenario(scenario, {"--fault": faults or None})
+    simulator = (
+        simulate_field(system, scenario, seed=seed, start=0, faults=map(parse_fault, faults))
+        if faults
+        else simulate(system, scenario, seed=seed, start=0)
+    )
     samples = stamped_now((sample for sample, _ in simulator), system.rate)
     _play(system, samples, speed, wait_s, bind, configure_logging())
 

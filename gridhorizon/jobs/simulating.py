@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TextIO
 
@@ -10,8 +10,17 @@ import numpy as np
 
 from pmu_stream.simulation import FieldSimulator
 from pmu_stream.synthetic.field.scada import ScadaValue
+from pmu_stream.synthetic.scenarios import SCENARIOS
 from topology.system import System
 from topology.system_file.writing import system_toml
+from user_files.errors import InputError
+
+
+def require_field_scenario(scenario: str, flags: Mapping[str, object]) -> None:
+    """Where any of these flags was given."""
+    for flag, value in flags.items():
+        if value is not None and scenario in SCENARIOS:
+            raise InputError(flag, "this is for field data", "Give --scenario field or field-day.")
 
 
 def write_errors(file: TextIO, simulator: FieldSimulator) -> None:

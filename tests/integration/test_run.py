@@ -112,8 +112,18 @@ def test_a_bad_row_deep_in_the_recording_is_bad_input(tmp_path, long_recording):
     assert not (tmp_path / "e").exists()
 
 
-def test_the_demo_ends_by_itself_and_fused_wins():
-    summary = gridhorizon("demo", "--frames", 60).stdout
+def test_the_demo_shows_field_data_and_then_the_papers():
+    field, papers = (
+        {name: float(error) for name, error in re.findall(r"^ ([a-z ]+?) [ (]\D*([\d.]+)", table, re.M)}
+        for table in gridhorizon("demo", "--frames", 60).stdout.split("The papers' data")
+    )
+    assert max(field["hybrid"], field["weighted wls"]) < field["fused"]
+    assert papers["mpmhe"] < papers["pmhe"] < papers["wls"]
+    assert "hybrid" in papers
+
+
+def test_the_demo_ends_by_itself_and_fused_wins_on_a_moving_grid_with_white_noise():
+    summary = gridhorizon("demo", "--method", "fused", "--frames", 60).stdout
     processes = re.findall(r"^ A\d +(\d+) +\d+ +\d+ +60 ", summary, re.M)
     assert len(set(processes)) == 6
     errors = dict(re.findall(r"^ (fused|mpmhe|wls)\D+([\d.]+)", summary, re.M))

@@ -56,8 +56,9 @@ def run_demo(method: str, seed: int, frames: int) -> None:
         if world is MOVING:
             _print(console, heading, live | {n: run.score(n) for n in COMPARED if n != method}, _OVERALL)
             return
-        rivals = {"wls, weighted for these errors": run.weighted_wls(), "fused": run.score("fused")}
+        rivals = {"weighted wls": run.weighted_wls(), "fused": run.score("fused")}
         _print(console, heading, live | rivals, _LEARNING)
+        console.print("The weighted wls knows how large each kind of error is, but learns none of them.")
         run = replace(run, world=PAPERS, frames=min(frames, _PAPERS_FRAMES))
         heading = f"{PAPERS.description}\nError over {run.frames} frames, in 1e-3 pu:"
         _print(console, heading, {name: run.score(name) for name in (*ON_THE_PAPERS_DATA, method)}, _OVERALL)

@@ -1,3 +1,4 @@
+import csv
 import json
 import tomllib
 
@@ -15,10 +16,11 @@ def test_a_raw_case_goes_through_init_check_simulate_and_estimate(tmp_path):
     gridhorizon("init", "my grid.raw", "--areas", 2, "--pmus", "pmus.csv", "-o", "out/s.toml", cwd=tmp_path)
     written = tomllib.loads((tmp_path / "out/s.toml").read_text())
     assert (written["case"], written["frequency"], written["pmu"][0]) == ("../my grid.raw", 50, {"bus": 40})
+    assert written["method"] == "hybrid"
     assert json.loads(gridhorizon("check", "out/s.toml", "--json", cwd=tmp_path).stdout)["observable"]
-    gridhorizon("simulate", "out/s.toml", "--frames", 3, "-o", "r.csv", cwd=tmp_path)
+    gridhorizon("simulate", "out/s.toml", "--scenario", "field", "--frames", 9, "-o", "r.csv", cwd=tmp_path)
     estimates = gridhorizon("estimate", "out/s.toml", "r.csv", "-o", "-", cwd=tmp_path).stdout
-    assert estimates.count(",ok\n") == 3 * 6
+    assert [row["quality"] for row in csv.DictReader(estimates.splitlines())][-18:] == ["ok"] * 3 * 6
 
 
 @pytest.mark.parametrize(("areas", "said"), [("0", "--areas"), ("15", "14 buses")])

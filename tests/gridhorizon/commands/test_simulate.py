@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
+from gridhorizon import estimate_scada
 from gridhorizon.results.voltage_tables import read_voltages
 from rigs.commands import gridhorizon
+from rigs.live_grid import read_rows
+from topology.loading import load_system
 from user_files.errors import InputError
 
 
@@ -46,3 +49,39 @@ def test_a_broken_voltage_table(tmp_path, rows, message):
     path.write_text("time,bus,vm_pu,va_deg\n" + rows)
     with pytest.raises(InputError, match=message):
         list(read_voltages(path))
+
+
+def test_field_data_with_few_pmus_comes_with_its_system_its_errors_and_its_scans(tmp_path):
+    (tmp_path / "out").mkdir()
+    files = "-o rec.csv --truth truth.csv --errors errors.csv --scada scans.csv --thinned out/few.toml"
+    flags = f"--scenario field --frames 3 --pmus 12 --fault dead:10@0.05 {files}"
+    gridhorizon("simulate", "ieee118-field", *flags.split(), cwd=tmp_path)
+    system = load_system(tmp_path / "out/few.toml")
+    assert (len(system.pmus), system.spec.method) == (12, "hybrid")
+    assert "infers the buses" in gridhorizon("check", system.path).stdout
+
+    truths = list(read_voltages(tmp_path / "truth.csv"))
+    assert [frame.buses[frame.vm_pu == 0].tolist() for frame in truths] == [[], [], [10]]
+    planted = {(r["element"], r["quantity"]): float(r["error"]) for r in read_rows(tmp_path / "errors.csv")}
+    first = read_rows(tmp_path / "rec.csv")[0]
+    for bus in (pmu.bus for pmu in system.pmus):
+        ratio = float(first[f"V{bus}.mag"]) / truths[0].vm_pu[bus - 1]
+        assert ratio == pytest.approx(1 + planted[f"V{bus}", "ratio"], abs=2e-4)
+
+    rows = [list(row.values())[1:] for row in read_rows(tmp_path / "scans.csv")]
+    with pytest.warns(UserWarning, match="scatter 1.[12]"):  # the lines are not as the case has them
+        assert np.abs(estimate_scada(system.path, rows).vm_pu - truths[0].vm_pu).max() < 0.005
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("simulate ieee14 -o - --fault trip:1-2", "--scenario field"),
+        ("simulate ieee14 -o - --pmus 2", "--thinned"),
+        ("simulate ieee14 -o r.csv --pmus 7 --thinned t.toml", "has 6 PMUs"),
+        ("replay ieee14 --scenario field --fault trip:1-9", "no such line"),
+    ],
+)
+def test_field_flags_that_cannot_work(tmp_path, arguments, said):
+    assert said in gridhorizon(*arguments.split(), status=2, cwd=tmp_path).stderr
+    assert not list(tmp_path.iterdir())
