@@ -63,7 +63,7 @@ def _nameplate(system: System, area: Area, channels: list[Channel]) -> Nameplate
         charging=branches.charging,
         tap=branches.tap,
         end_shunt=branches.end_shunt,
-        is_transformer=(branches.tap != 1) | (from_kv != to_kv),
+        is_transformer=branches.is_transformer | (branches.tap != 1) | (from_kv != to_kv),
         voltage=buses.voltage,
         load=buses.load[:own],
         generation=generation[:own],

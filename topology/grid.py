@@ -51,6 +51,7 @@ class Branches:
     end_shunt: Complexes  # (branches, 2): further admittance at each bus that opens with the branch
     in_service: Bools
     rating: Floats  # the apparent power that it may carry for good, at nominal voltage; NaN if unknown
+    is_transformer: Bools  # the case says so, even if its ratio is 1
     is_tie: Bools  # a switch or a jumper: it has no impedance, and `impedance` holds a negligible one
     open_draw: Complexes  # (branches, 2): what it still draws if open at one end only; part of the bus shunt
 

@@ -57,6 +57,13 @@ def test_names_limits_ratings_and_ties_survive_a_part_and_the_writer():
     assert (grid.ties, grid.branches.impedance[0]) == ((0,), part.branches.impedance[0])
 
 
+def test_a_transformer_at_its_nominal_ratio_is_still_one():
+    case = named()
+    case["branch"][1, 8] = 1
+    grid = parse_matpower(matpower_text(grid_from_matpower(case)), "again.m")
+    assert grid.branches.is_transformer.tolist() == [False, True, False]
+
+
 def test_a_low_voltage_part_keeps_the_typical_power_of_its_grid():
     part = grid_from_matpower(named()).part(np.array([2]), np.zeros(0, int))
     assert parse_matpower(matpower_text(part), "again.m").typical_mva == 100

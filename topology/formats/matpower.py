@@ -144,6 +144,7 @@ def _branches(branch: Floats, own: Mapping[str, Floats], base_mva: float, locate
         end_shunt=_at_both_ends(own["branch_shunt"]),
         in_service=branch[:, 10] > 0,
         rating=limits(branch[:, 5] / base_mva),
+        is_transformer=(branch[:, 8] != 0) | (branch[:, 9] != 0),
         is_tie=own["branch_tie"][:, 0] > 0,
         open_draw=_at_both_ends(own["branch_open_draw"]),
     )

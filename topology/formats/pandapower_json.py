@@ -141,6 +141,8 @@ def _per_unit_case(net: Any) -> dict[str, Any]:
             branch[start:stop, 2:4] *= np.nan_to_num(couplers.z_ohm.to_numpy(float))[:, None]
             kv = net.bus.vn_kv[couplers.bus].to_numpy(float)
             branch[start:stop, 5] = 3**0.5 * kv * np.array(couplers.get("in_ka", 0), float)
+        if name not in ("trafo", "trafo3w"):
+            branch[start:stop, 8] = 0  # MATPOWER's ratio of a line
         if name in ("impedance", "xward"):
             branch[start:stop, 5] = 0
 

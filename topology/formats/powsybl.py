@@ -176,12 +176,12 @@ class _Case:
         connected: tuple[bool, bool],
         ohms: complex,
         siemens: tuple[complex, complex] = (0, 0),
-        rho: complex = 1,
+        rho: complex | None = None,
         sides: tuple[str, str] = ("ONE", "TWO"),
     ) -> None:
-        """PowSyBl's branch: the first bus's voltage times `rho`, then a π section."""
+        """PowSyBl's branch: the first bus's voltage times a transformer's `rho`, then a π section."""
         kv = [self._buses[end]["kv"] for end in ends]
-        base_ohms, tap = kv[1] ** 2 / _BASE_MVA, kv[1] / (rho * kv[0])
+        base_ohms, tap = kv[1] ** 2 / _BASE_MVA, kv[1] / ((rho or 1) * kv[0])
         ratings = [
             self._limits.get((row["id"], side, kind), np.inf) * factor
             for side, level in zip(sides, kv, strict=True)
@@ -194,7 +194,13 @@ class _Case:
         branch = {"id": row["id"], "ends": ends, "connected": connected, "impedance": ohms / base_ohms}
         shunts = near / abs(tap) ** 2, far
         self._branches.append(
-            branch | {"charging": 2 * charging, "shunts": shunts, "tap": tap, "rating": rating}
+            branch
+            | {
+                "charging": 2 * charging,
+                "shunts": shunts,
+                "tap": tap if rho or tap != 1 else 0,
+                "rating": rating,
+            }
         )
 
     def _add_lines(self) -> None:

@@ -54,7 +54,8 @@ class _Case:
         self._add_loads()
         self._add_shunts()
         generators, generator_records = self._generators()
-        rows = [*self._lines(), *self._switches(), *self._transformers()]
+        lines = [*self._lines(), *self._switches()]
+        rows = [*lines, *self._transformers()]
         branches = Branches(
             ends=np.array([row.ends for row in rows], np.int64).reshape(-1, 2),
             impedance=np.array([row.impedance for row in rows], complex),
@@ -63,6 +64,7 @@ class _Case:
             end_shunt=np.array([row.end_shunt for row in rows], complex).reshape(-1, 2),
             in_service=np.array([row.in_service for row in rows], bool),
             rating=limits(np.array([row.rating_mva for row in rows], float) / self.raw.base_mva),
+            is_transformer=np.arange(len(rows)) >= len(lines),
             is_tie=np.zeros(len(rows), bool),
             open_draw=np.zeros((len(rows), 2), complex),
         )

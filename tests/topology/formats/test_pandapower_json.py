@@ -131,6 +131,7 @@ def test_names_limits_ratings_and_a_line_open_at_one_end(pandapower):
     grid = grid_from_pandapower(net)
     assert (grid.label(3), grid.label(4)) == ("3 (Mill)", "4")
     np.testing.assert_array_equal(grid.buses.voltage_limits[:2], [[np.nan, np.nan], [0.95, 1.05]])
+    assert grid.branches.is_transformer.tolist() == [False] * 3 + [True] * 4 + [False] * 3
     rating = grid.branches.rating[[0, grid.branch_end["3-9"][0]]] * grid.base_mva
     np.testing.assert_allclose(rating, [3**0.5 * 110 * net.line.max_i_ka[0], 25])
     drawn = grid.base_mva * net.res_bus.vm_pu[3] ** 2 * grid.branches.open_draw[1].conj()

@@ -50,6 +50,7 @@ def test_a_line_that_is_open_at_one_end_still_draws_its_charging_current(tmp_pat
     path = saved(network, "XIIDM", tmp_path / "grid")
     assert power_flow_error(path) < 1e-8
     grid, line = read_case(path), network.get_lines().loc["NHV1_NHV2_2"]
+    assert grid.branches.is_transformer.tolist() == [True, False, False, True]
     [row] = np.flatnonzero(~grid.branches.in_service)
     drawn = (
         100 * np.abs(grid.buses.voltage[grid.branches.ends[row]]) ** 2 * grid.branches.open_draw[row].conj()

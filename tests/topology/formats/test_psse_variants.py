@@ -71,6 +71,7 @@ def test_limits_and_ratings():
     grid = parse_raw(text, "case.raw")
     assert grid.buses.voltage_limits[grid.position[60]].tolist() == [0.95, 1.06]
     assert grid.branches.rating[grid.branch_end["50-60"][0]] * grid.base_mva == 150
+    assert grid.branches.is_transformer.tolist() == [False] * 4 + [True] * 4
     assert np.isnan([grid.branches.rating[0], *grid.buses.voltage_limits[0]]).all()
 
 
