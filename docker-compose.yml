@@ -1,7 +1,8 @@
-# IEEE 118 as six areas with CURVE between them, fed by a simulation.
+# IEEE 118 as six areas with CURVE between them, fed by a simulation with the errors of the field.
 #
-#   docker compose up        then open http://127.0.0.1:8080
-#   docker compose down -v   also removes the keys and the estimates
+#   docker compose up                then open http://127.0.0.1:8080
+#   METHOD=mpmhe docker compose up   or pmhe or fused, in place of hybrid
+#   docker compose down -v           also removes the keys, the estimates and the calibrations
 #
 # For a system of your own, `gridhorizon deploy` writes a file like this one: see docs/deployment.md.
 
@@ -19,6 +20,18 @@ x-service: &service
 
 x-area: &area
   <<: *service
+  environment: {METHOD: "${METHOD:-hybrid}"}
+  # Adds the method to each area's command, with the option that it needs.
+  entrypoint:
+    - sh
+    - -c
+    - |
+      case "$$METHOD" in
+        hybrid) set -- "$$@" --calibration /srv/data/calibration ;;
+        mpmhe | pmhe) set -- "$$@" --follow-frequency ;;
+      esac
+      exec gridhorizon "$$@" --method "$$METHOD"
+    - sh
   healthcheck:
     test: [CMD, python, -IS, /usr/local/bin/probe.py, "http://127.0.0.1:9100/readyz"]
 
@@ -27,7 +40,7 @@ services:
   # start, to a volume that only that service mounts.
   keys:
     <<: *hardened
-    command: deploy ieee118 --format compose --output /srv/deployment
+    command: deploy ieee118-field --method ${METHOD:-hybrid} --format compose --output /srv/deployment
     network_mode: none
     healthcheck: {disable: true}
     volumes:
@@ -43,7 +56,7 @@ services:
 
   replayer:
     <<: *service
-    command: replay /srv/bundle/system.toml
+    command: replay /srv/bundle/system.toml --scenario field
     volumes: ["replayer-bundle:/srv/bundle:ro"]
     healthcheck:
       test: [CMD, python, -IS, /usr/local/bin/probe.py, "tcp://127.0.0.1:4712"]

@@ -89,7 +89,10 @@ class _Connection:
         if not self._is_failing:  # this family reaches the host
             self._turn_began_at = now
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self.refusal, self._established, self._cut_handshakes = None, True, 0
+            # This may be read after the connection's first message, whose refusal must stand.
+            if self.refusal in (*_HANDSHAKE_FAULTS.values(), _CUT_SHORT):
+                self.refusal = None
+            self._established, self._cut_handshakes = True, 0
         elif event == zmq.EVENT_DISCONNECTED:
             self._abandoned_at = now
         elif event == zmq.EVENT_CONNECT_RETRIED:

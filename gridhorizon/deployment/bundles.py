@@ -84,6 +84,7 @@ def _with_idcodes(area: Area) -> list[PmuSpec]:
 
 
 def _without_far_side(area: Area) -> Grid:
+    """A far end keeps the case's voltage, which gives the usual flow of its tie line."""
     grid = area.grid
     buses, own = grid.buses, np.arange(grid.bus_count) < area.own_count
     blanked = replace(
@@ -91,6 +92,5 @@ def _without_far_side(area: Area) -> Grid:
         kind=np.where(own, buses.kind, BusKind.LOAD),
         load=np.where(own, buses.load, 0),
         shunt=np.where(own, buses.shunt, 0),
-        voltage=np.where(own, buses.voltage, 1),
     )
     return replace(grid, buses=blanked, generators=take_rows(grid.generators, own[grid.generators.bus]))

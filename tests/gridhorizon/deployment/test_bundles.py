@@ -12,10 +12,13 @@ from area_agent.report import Report
 from coordinator_free_net.keys import area_keys, viewer_keys
 from gridhorizon.deployment.addressing import service_name
 from pmu_stream.simulation import simulate
+from rigs.commands import gridhorizon
 from state_estimators.methods import METHODS
 from state_estimators.protocol import Options
 from tests.gridhorizon.deployment.systems import contents, deployed, varied
 from topology.loading import load_system, system_from_spec
+from topology.system_file.spec import UncertaintySpec
+from topology.system_file.writing import system_toml
 
 SYSTEM = varied("ieee118", zero_injection=[5, 9, 30, 38, 63, 64, 68, 71, 81], coordinates={1: (0, 1)})
 
@@ -29,7 +32,7 @@ def bundle(root, name):
     return load_system(root / service_name(name) / "system.toml")
 
 
-@pytest.mark.parametrize("method", ["fused", "mpmhe", "pmhe"])
+@pytest.mark.parametrize("method", ["hybrid", "fused", "mpmhe", "pmhe"])
 def test_bundles_give_the_estimates_of_the_whole_file(root, method):
     method = METHODS[method]
     samples = [sample for sample, _ in islice(simulate(SYSTEM, "swing", seed=1, start=0), 8)]
@@ -54,6 +57,19 @@ def test_bundles_give_the_estimates_of_the_whole_file(root, method):
             np.testing.assert_array_equal(found[name].quality, expected.quality)
 
 
+@pytest.mark.parametrize(("flags", "method"), [((), "hybrid"), (("--method", "PMHE"), "pmhe")])
+def test_services_and_bundles_follow_the_files_method_and_keep_its_uncertainty(tmp_path, flags, method):
+    system = varied(method="hybrid", uncertainty=UncertaintySpec(reactance=0.07))
+    case, path = str(system.path.with_name(system.spec.case)), tmp_path / "system.toml"
+    path.write_text(system_toml(system.spec.model_copy(update={"case": case})))
+    gridhorizon("deploy", path, "--format", "systemd", "-o", tmp_path / "site", *flags)
+    spec = bundle(tmp_path / "site", "A2").spec
+    assert (spec.method, spec.uncertainty) == (method, system.spec.uncertainty)
+    unit = (tmp_path / "site/gridhorizon-area-a2.service").read_text()
+    assert f"--method {method}" in unit
+    assert ("--calibration /var/lib/gridhorizon/area-a2/calibration" in unit) == (method == "hybrid")
+
+
 @pytest.mark.parametrize("position", range(6))
 def test_a_bundle_knows_its_own_buses_and_their_branches_and_no_more(root, position):
     block = SYSTEM.spec.area[position]
@@ -72,12 +88,12 @@ def test_a_bundle_does_not_change_with_anything_beyond_its_tie_lines(root, tmp_p
     grid = SYSTEM.grid
     foreign = ~np.isin(SYSTEM.buses, SYSTEM.area("A3").buses)
     inside = foreign[grid.branches.ends].all(axis=1)
-    scale = 1 + 0.1 * foreign
+    scale, beyond = 1 + 0.1 * foreign, ~np.isin(SYSTEM.buses, SYSTEM.area("A3").grid.buses.number)
     buses, generators = grid.buses, grid.generators
     changed = replace(
         grid,
         buses=replace(
-            buses, load=buses.load * scale, shunt=buses.shunt + foreign, voltage=buses.voltage * scale
+            buses, load=buses.load * scale, shunt=buses.shunt + foreign, voltage=buses.voltage + beyond
         ),
         branches=replace(grid.branches, impedance=grid.branches.impedance * (1 + inside)),
         generators=replace(generators, power=generators.power + foreign[generators.bus]),

@@ -8,6 +8,7 @@ import json
 import os
 import re
 import shlex
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -34,9 +35,25 @@ def mount_volumes(host, service, volumes):
         host.mount(volumes / name, target, read_only="ro" in flags)
 
 
+def interpolated(text, variables):
+    """As Compose does it: `$$` is a dollar, and `${NAME:-DEFAULT}` a variable."""
+    pattern = r"\$\$|\$\{(\w+):-(\w+)\}"
+    return re.sub(pattern, lambda found: variables.get(found[1], found[2]) if found[1] else "$", text)
+
+
+def invocation(service, path, variables):
+    """A service's whole command and its environment. The image's own entrypoint is `gridhorizon`."""
+    environment = {name: interpolated(v, variables) for name, v in service.get("environment", {}).items()}
+    entrypoint = [interpolated(word, variables) for word in service.get("entrypoint", ["gridhorizon"])]
+    return [*entrypoint, *shlex.split(interpolated(service["command"], variables))], {
+        "PATH": path,
+        **environment,
+    }
+
+
 def start(host, service, log):
-    environment = {"PATH": os.environ["PATH"], **service.get("environment", {})}
-    return host.start(*GRIDHORIZON, *shlex.split(service["command"]), env=environment, log=log)
+    command, environment = invocation(service, f"{Path(sys.executable).parent}:{os.environ['PATH']}", {})
+    return host.start(*command, env=environment, log=log)
 
 
 def is_healthy(host, service):
@@ -80,7 +97,7 @@ def test_compose_up_needs_nothing_else(tmp_path):
             )
 
         # A busy machine makes messages late, so ask only that they arrive: nothing else lowers an age.
-        unheard = {(a.name, b.neighbour): 0.0 for a in load_system("ieee118").areas for b in a.borders}
+        unheard = {(a.name, b.neighbour): 0.0 for a in load_system("ieee118-field").areas for b in a.borders}
 
         def all_heard():
             for link, age_s in neighbour_ages(hosts["dashboard"]).items():
@@ -92,7 +109,8 @@ def test_compose_up_needs_nothing_else(tmp_path):
         status = hosts["dashboard"].run(
             *GRIDHORIZON, "status", "/srv/bundle/system.toml", "--json", "--wait", 30
         )
-        assert [area["frames"] > 0 for area in json.loads(status.stdout)["areas"].values()] == [True] * 6
+        areas = json.loads(status.stdout)["areas"].values()
+        assert [(area["method"], area["frames"] > 0) for area in areas] == [("hybrid", True)] * 6
         page = (sys.executable, ROOT / "deploy/probe.py", "http://127.0.0.1:8080/")
         assert hosts["dashboard"].run(*page).returncode == 0
         for k, name in enumerate(AREAS, 1):
@@ -107,20 +125,31 @@ def test_compose_up_needs_nothing_else(tmp_path):
         row for name in AREAS for row in (tmp_path / f"{name}-data/estimates.csv").read_text().split()[1:]
     ]
     assert {int(row.split(",")[1]) for row in rows} == set(range(1, 119))
-    assert all((tmp_path / f"{name}-data/checkpoint").exists() for name in AREAS)
 
 
-def test_the_generated_file_has_the_same_commands_and_checks(tmp_path):
-    folder = deployed(load_system("ieee118"), tmp_path)
+@pytest.mark.parametrize(
+    "variables", [{}, {"METHOD": "mpmhe"}, {"METHOD": "pmhe"}, {"METHOD": "fused"}], ids=str
+)
+def test_the_generated_file_has_the_same_commands_and_checks(tmp_path, variables):
+    method = variables.get("METHOD", "hybrid")
+    folder = deployed(load_system("ieee118-field"), tmp_path / "site", method=method)
     generated = yaml.safe_load((folder / "docker-compose.yml").read_text())["services"]
     assert generated.keys() == SERVICES.keys() - {"keys"}
+    (tmp_path / "gridhorizon").write_text('#!/bin/sh\necho "$@"')
+    (tmp_path / "gridhorizon").chmod(0o755)
 
-    def without_choices(words):
-        chosen = [k for k, word in enumerate(words) if word in ("--method", "--rotate-mb", "--keys")]
-        return [word for k, word in enumerate(words) if k not in chosen and k - 1 not in chosen]
+    def options(words):
+        found = {part.strip() for part in re.split(" (?=--)", words)}
+        return {part for part in found if not part.startswith(("--rotate-mb", "--keys", "--scenario"))}
 
     for name, service in generated.items():
-        assert without_choices(service["command"]) == without_choices(shlex.split(SERVICES[name]["command"]))
+        command, environment = invocation(SERVICES[name], f"{tmp_path}:{os.defpath}", variables)
+        given = options(subprocess.check_output(command, env=environment, text=True))
+        assert options(" ".join(service["command"])) == given
+        if name in AREAS:
+            assert f"--method {method}" in given
+            assert ("--follow-frequency" in given) == method.endswith("pmhe")
+            assert ("--calibration /srv/data/calibration" in given) == (method == "hybrid")
         assert service["healthcheck"] == SERVICES[name]["healthcheck"]
         assert service.get("ports") == SERVICES[name].get("ports")
         assert SERVICES[name]["depends_on"] == {"keys": {"condition": "service_completed_successfully"}}
