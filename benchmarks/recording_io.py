@@ -17,7 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pmu_stream.recordings.reading import open_recording
-from pmu_stream.recordings.writer import RecordingWriter
+from pmu_stream.recordings.writer import RecordingWriter, recording_output
 from pmu_stream.sample import Sample
 from pmu_stream.simulation import simulate
 from topology.loading import load_system
@@ -29,6 +29,12 @@ def write(path: Path, system: System, samples: list[Sample]) -> None:
         writer = RecordingWriter(file, system.pmus)
         for sample in samples:
             writer.write(sample)
+
+
+def write_long(path: Path, wide: Path, frames: int) -> None:
+    header, *rows = (line.split(",") for line in wide.read_text().splitlines()[: 1 + frames])
+    values = (f"{row[0]},{header[at]},{row[at]}\n" for at in range(1, len(header)) for row in rows)
+    path.write_text("time,tag,value\n" + "".join(values))
 
 
 def read(path: Path, system: System) -> tuple[float, float]:
@@ -67,14 +73,22 @@ def main() -> None:
         )
         commas.write_text(plain.read_text().replace(",", ";").replace(".", ","))
         packed.write_bytes(gzip.compress(plain.read_bytes(), 6))
+        columnar = Path(folder) / "f.parquet"
+        with recording_output(columnar, system.pmus) as record:
+            deque(map(record, samples), maxlen=0)
+        long = Path(folder) / "long"
+        write_long(long, plain, frames // 10)
         for what, path in {
             "": plain,
             ", 5 % empty": holes,
             ", decimal commas": commas,
             ", gzip": packed,
+            ", Parquet": columnar,
         }.items():
             opening_s, reading_s = read(path, system)
             show(f"read{what}", reading_s, f", after {opening_s:.2f} s to open")
+
+        show("read, a row a value", 10 * sum(read(long, system)))
 
         write(short, system, samples[: frames // 10])
         for count, path in ((frames // 10, short), (frames, plain)):

@@ -8,18 +8,19 @@ import heapq
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
+from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
 
-from pmu_stream.recordings.layouts.long import LongColumns, LongTable, Spool
+from pmu_stream.recordings.layouts.long import LongColumns, LongTable, Spool, names_own_signals
 from pmu_stream.recordings.layouts.own_columns import foreign, has_own_names
 from pmu_stream.recordings.layouts.part import TO_DRAFT_TAGS, Context, Part, Share
 from pmu_stream.recordings.layouts.sources import Source
 from pmu_stream.recordings.layouts.times import EARLIEST_DATE_S
 from pmu_stream.recordings.layouts.wide import WideTable, tagged_columns
 from topology.grid import Floats
-from user_files.errors import InputError, listing, suggestion
+from user_files.errors import InputError, listing
 from user_files.tables import quoted
 
 SAME_INSTANT_S = 1.5e-3  # stamps may be cut off at the millisecond
@@ -59,7 +60,7 @@ class _Resting:
 
 
 class Join:
-    """What stays open is left to `closing`."""
+    """What stays open is left to `closing_later`."""
 
     def __init__(self, sources: Sequence[Source], context: Context, closing_later: ExitStack) -> None:
         self._context, self._signals, self._closing = context, context.tags.signals, closing_later
@@ -84,12 +85,12 @@ class Join:
             self._header_place = table.place(table.header_line)
             if tagged_columns(source, table, context) if context.is_export else has_own_names(table, context):
                 wide = WideTable(source, table, context)
+                self._saw(table.columns if context.is_export else ())
                 if context.is_joined and source.can_reopen:
                     return _Resting(source, wide, context)
-                self._saw(table.columns if context.is_export else ())
                 self._closing.enter_context(stack.pop_all())
                 return wide
-            if LongColumns(table) and table.first_rows:
+            if LongColumns(table) and (context.is_export or names_own_signals(table, context)):
                 long = LongTable(source, table, context, self._spool)
                 self._saw(long.untagged)
                 if long.tags:
@@ -117,19 +118,16 @@ class Join:
         slots = {tags.by_name[name].slot for name in found}
         rows = set(signals.channel_of[list(slots)].tolist()) - {-1}
         lacking = [tag for name, tag in tags.by_name.items() if name not in found and tag.slot not in slots]
-        for tag in lacking:
-            # Half a phasor is a slip of the pen, and without its STAT a PMU's bad frames would pass.
-            is_stat = context.is_export and signals.stats.start <= tag.slot < signals.stats.stop
-            of_pmu = system.pmus[tag.slot - signals.stats.start].channels if is_stat else ()
-            if signals.channel_of[tag.slot] in rows or any(
-                system.channels[row] in of_pmu for row in rows if of_pmu
-            ):
-                hint = suggestion(tag.name, self._names_seen.keys() - found)
-                cure = (
-                    f"Correct its name{f' in {tags.path}' * context.is_export}, or add the file that has it."
-                )
-                cause = f"there is no signal {quoted(tag.name)}, for {signals.names[tag.slot]}"
-                raise InputError(place, cause, hint if hint.startswith("Did you mean") else cure)
+        # Half a phasor is a slip of the pen, and without its STAT a PMU's bad frames would pass.
+        needed = set(np.flatnonzero(np.isin(signals.channel_of, list(rows))).tolist())
+        if context.is_export:
+            needed |= {signals.slot_of[f"STAT{system.channels[row].bus}"] for row in rows}
+        for tag in (tag for tag in lacking if tag.slot in needed):
+            cause = f"there is no signal {quoted(tag.name)}, for {signals.names[tag.slot]}"
+            cure = f"Correct its name{f' in {tags.path}' * context.is_export}, or add the file that has it."
+            # Any signal's name is much like its neighbours', so only a near miss is suggested.
+            alike = get_close_matches(tag.name, self._names_seen.keys() - found, 1, 0.92)
+            raise InputError(place, cause, f"Did you mean {quoted(alike[0])}?" if alike else cure)
         if not rows:
             raise InputError(place, "no signal is a phasor", "Add the files that hold the phasors.")
         if context.is_export and lacking:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 
 from pmu_stream.c37118.status import UNUSABLE
@@ -86,8 +87,8 @@ class QualityColumn:
 
     def judge(self, row: Row) -> bool | None:
         """Whether the value is bad; None if the cell is not understood."""
-        word = row.cells[self.column].strip().lower()
-        if word in ("", "nan", "null", "none"):
+        word = unicodedata.normalize("NFKC", row.cells[self.column]).strip().lower()
+        if word in ("", "nan", "null", "none", "no error"):
             return False
         code = self._code(row)
         if self._good_if is not None:

@@ -51,7 +51,8 @@ class LongColumns:
 
         self._table = table
         self._device, self.value = having(_DEVICE_KEYS)[:1], next(iter(having(_VALUE_KEYS)), None)
-        self.labels = self._device + having(_SIGNAL_KEYS) or having(("id",))
+        signal = having(_SIGNAL_KEYS) or having(("id",) if self.value is not None or not self._device else ())
+        self.labels = self._device + signal
 
     def __bool__(self) -> bool:
         return bool(self.labels)
@@ -71,6 +72,14 @@ class LongColumns:
         device, signals = label[: len(self._device)], label[len(self._device) :]
         heads = [*(f"{d}:{signal}" for d in device for signal in signals), *signals] or list(device)
         return heads if self.value is not None else [f"{h}:{self._table.columns[column]}" for h in heads]
+
+
+def names_own_signals(table: Table, context: Context) -> bool:
+    """By the first rows, so that a foreign table is not read to its end only to be refused."""
+    columns = LongColumns(table)
+    labels = {columns.label(row) for row in table.first_rows}
+    names = ((label, at) for label in labels for at in columns.value_columns([]))
+    return any(context.tags.find(columns.spellings(name)) for name in names)
 
 
 class Spool:

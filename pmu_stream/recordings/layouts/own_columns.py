@@ -16,10 +16,9 @@ _TO_IGNORE = "To leave a column out, put # before its name."
 
 
 def has_own_names(table: Table, context: Context) -> bool:
-    return any(
-        context.tags.find([name]) or (_CHANNEL_LIKE.match(key) and key.endswith(("_mag", "_ang")))
-        for name, key in zip(table.columns, table.keys, strict=True)
-    )
+    """Or names that are meant to be, which get a message of their own."""
+    is_phasor = (_CHANNEL_LIKE.match(key) and key.endswith(("_mag", "_ang")) for key in table.keys)
+    return any(is_phasor) or any(context.tags.find([name]) for name in table.columns)
 
 
 def own_columns(table: Table, context: Context, others: Collection[int]) -> dict[int, Tag]:
@@ -29,7 +28,7 @@ def own_columns(table: Table, context: Context, others: Collection[int]) -> dict
     tags: dict[int, Tag] = {}
     ignored = []
     for column, (name, key) in enumerate(zip(table.columns, table.keys, strict=True)):
-        if column in others or name.startswith("#"):
+        if column in others or not name or name.startswith("#"):
             continue
         if found := context.tags.find([name]):
             tags[column] = tag = found[1]

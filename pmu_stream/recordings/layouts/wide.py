@@ -1,6 +1,6 @@
 """A table with a row for each frame and a column for each signal, in the order of time."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Generator, Mapping
 from functools import partial
 from itertools import islice
@@ -121,10 +121,7 @@ class _Columns:
         self._readers = {at: reader for at, reader in readers.items() if reader}
         self.slots = np.array([*(tags[at].slot for at in plain), *self._states], int)
         self._column_of = {tag.slot: at for at, tag in tags.items()}
-        self._qualities = [
-            (quality, np.flatnonzero(np.isin(self.slots, [tags[at].slot for at in judged])))
-            for quality, judged in _quality_columns(table, tags, context.is_export)
-        ]
+        self._qualities = _quality_columns(table, tags, context.is_export)
         self.last = max([*tags, *(quality.column for quality, _ in self._qualities)])
 
     def place(self, line: int, slot: int | None) -> str:
@@ -138,7 +135,7 @@ class _Columns:
         table = self._table
         bad = [(quality, judged) for quality, judged in self._qualities if quality.says_bad(row)]
         if bad:  # such a cell may hold anything, so it is not read
-            blanked = {self._column_of[slot] for _, judged in bad for slot in self.slots[judged].tolist()}
+            blanked = {at for _, judged in bad for at in judged}
             place = table.place(row.line, bad[0][0].column)
             self._oddities.note("values of bad quality taken as missing", place, len(blanked))
             values = np.array([np.nan if at in blanked else table.number(row, at) for at in self._plain])
@@ -182,21 +179,26 @@ def _quality_columns(
         if at not in tags and (judged := _judged_key(key)) is not None
         if is_export or _is_quality(table, at, key)
     }
+    by_key = {table.keys[at]: at for at in tags} if about else {}
+    repeats = Counter(table.keys[at] for at in about)
     found = []
     for at, judged in about.items():
-        if judged:
-            columns = [other for other in tags if table.keys[other] == judged]
-            # ALDER_Q is a reactive power, and ALDER_STATUS a STAT word, which has to be tagged.
-            if not columns and table.keys[at].endswith("_quality"):
-                columns = [other for other in tags if table.keys[other].startswith(f"{judged}_")]
-        elif table.keys.count(table.keys[at]) > 1:
-            columns = [at - 1] * (at - 1 in tags)
-        else:
+        key = table.keys[at]
+        # Under another name it may be a reactive power, or a STAT word, which has to be tagged.
+        is_sure = key.endswith("quality") or _is_quality(table, at, key)
+        if judged in by_key and judged:
+            columns = [by_key[judged]] * (is_sure or not key.endswith("_q"))
+        elif judged:
+            is_of_several = key.endswith("_quality")
             columns = (
-                list(tags)
-                if table.keys[at].endswith("quality") or _is_quality(table, at, table.keys[at])
+                [other for other in tags if table.keys[other].startswith(f"{judged}_")]
+                if is_of_several
                 else []
             )
-        if columns and (table.keys[at].rpartition("_")[2] != "q" or _is_quality(table, at, table.keys[at])):
+        elif repeats[key] > 1:
+            columns = [at - 1] * (is_sure and at - 1 in tags)
+        else:
+            columns = list(tags) * is_sure
+        if columns:
             found.append((QualityColumn(table, at), columns))
     return found

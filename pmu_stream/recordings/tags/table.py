@@ -1,6 +1,7 @@
 """Reading a tags table, and finding its tags among the names of a file."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from itertools import chain
@@ -45,7 +46,10 @@ def spelled(word: str, choices: Iterable[str]) -> str | None:
     """The choice that a word stands for, in any letter case and punctuation."""
 
     def bare(text: str) -> str:
-        letters = "".join(c for c in text.casefold() if c.isalnum() or c in "+°") or text.strip()
+        letters = (
+            "".join(c for c in unicodedata.normalize("NFKC", text).casefold() if c.isalnum() or c in "+°")
+            or text.strip()
+        )
         return _SPELLINGS.get(letters, letters)
 
     wanted = bare(word)

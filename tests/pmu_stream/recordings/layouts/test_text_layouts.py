@@ -212,6 +212,24 @@ def test_a_long_table_in_any_order(tmp_path, header, good, bad):
     assert len(warnings) == 2
 
 
+def test_a_quality_column_after_each_value(tmp_path):
+    rows = [
+        [cell for value in row[1:] for cell in (value, "Quality" if not k else "Good")]
+        for k, row in enumerate(wide_rows({"Time": dates(), **COLUMNS}))
+    ]
+    rows[3][1] = "Bad"
+    path = write_rows(
+        tmp_path / "x.csv", ([time, *row] for time, row in zip(["Time", *dates()], rows, strict=True))
+    )
+    assert_read(read(path, TAGS)[0], [(2, "V2")])
+
+
+def test_a_long_table_in_the_products_own_names(tmp_path):
+    header, *rows = rows_of(SYSTEM, SAMPLES)
+    values = [[row[0], name, row[at], ""] for at, name in enumerate(header) for row in rows if at]
+    assert_read(read(write_long(tmp_path, values))[0], atol=2e-6)
+
+
 def test_what_a_long_table_leaves_open(tmp_path):
     rows = long_rows()
     samples, [warning] = read(write_long(tmp_path, [*rows, [*rows[5][:2], 70_000, "Good"]]), TAGS)

@@ -1,7 +1,16 @@
 import pytest
 
-from tests.pmu_stream.recordings.exported import TIMES, assert_read, export, read, write_wide
-from tests.pmu_stream.recordings.written import bundled
+from tests.pmu_stream.recordings.exported import (
+    SYSTEM,
+    TIMES,
+    assert_read,
+    export,
+    read,
+    write_rows,
+    write_wide,
+)
+from tests.pmu_stream.recordings.written import bundled, rows_of, simulated
+from topology.loading import system_from_spec
 from user_files.errors import InputError
 
 COLUMNS, TAGS = export()
@@ -89,3 +98,17 @@ def test_wrong_phases(tmp_path):
         read_with(tmp_path, tags[:4], columns)
     columns["BAY.BUS.VBM"][3] = -9999
     assert_read(read_with(tmp_path, tags, columns)[0], [(3, "V2")])
+
+
+def test_second_voltages_and_feeders_by_their_own_names_and_by_tags(tmp_path):
+    first = SYSTEM.spec.pmu[0].model_copy(update={"channels": ["V2", "V2#2", "I2-1", "I2:load", "I2:gen"]})
+    system = system_from_spec(SYSTEM.spec.model_copy(update={"pmu": [first]}), SYSTEM.grid, SYSTEM.path)
+    header, *rows = rows_of(system, samples := simulated(system, 5, noise="gaussian"))
+    tags = [
+        [f"P{at}", *name.split("."), "deg" if "ang" in name else "pu"]
+        for at, name in enumerate(header)
+        if "." in name
+    ]
+    for names, table in ((header, None), (["time", *(f"P{at}" for at in range(1, len(header)))], tags)):
+        got, _ = read(write_rows(tmp_path / "x.csv", [names, *rows]), table, system=system)
+        assert got[4].phasors == pytest.approx(samples[4].phasors, abs=2e-6)
