@@ -43,7 +43,9 @@ def replay_recording(
         nonlocal laps
         laps += 1
         report = log.warning if laps == 1 else log.debug
-        return open_recording(files, system, units=units, warn=lambda text: report("recording", detail=text))
+        return open_recording(
+            files, system, units=units, lenient=True, warn=lambda text: report("recording", detail=text)
+        )
 
     with closing(laps_of(open_lap, system.rate, loop=loop)) as samples:
         # A file that cannot be read is refused now, and not after the wait for the areas.

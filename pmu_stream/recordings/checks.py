@@ -91,6 +91,8 @@ def check_against_network(
     place: str,
     warn: Callable[[str], None],
     tags: Path | None = None,
+    *,
+    lenient: bool = False,
 ) -> None:
     """Radians as degrees, and reversed currents. Both arrays are (frames, channels), NaN where missing."""
     is_voltage = _is_voltage(system)
@@ -148,7 +150,8 @@ def check_against_network(
         cure = "Check the case, the units, the sign of the angles and which column is which."
         warn(f"{place}: the first frames do not fit the network model. {cure}")
     elif reversals := reversals or _against_power_flow(system, phasors, calm, pmu_of_channel):
-        _report_reversals(system, reversals, place, warn, tags)
+        are_few = 2 * sum(len(reversal.rows) for reversal in reversals) <= (used & ~is_voltage).sum()
+        _report_reversals(system, reversals, place, warn, tags, may_refuse=not (lenient and are_few))
 
 
 def _against_power_flow(system: System, phasors: Complexes, seen: Bools, pmu_of: Ints) -> list[Reversal]:
@@ -182,7 +185,13 @@ def _far_worse(misfit: float, other: float) -> bool:
 
 
 def _report_reversals(
-    system: System, found: list[Reversal], place: str, warn: Callable[[str], None], tags: Path | None
+    system: System,
+    found: list[Reversal],
+    place: str,
+    warn: Callable[[str], None],
+    tags: Path | None,
+    *,
+    may_refuse: bool,
 ) -> None:
     names = listing(
         " or ".join(system.channels[index].name for index in (row, *reversal.rivals))
@@ -195,7 +204,7 @@ def _report_reversals(
     if tags:
         cure = f"A current leaves its bus into the branch. Give its magnitude a `scale` of -1 in {tags}"
         leave_out = "empty its channel"
-    if any(reversal.certain for reversal in found):
+    if may_refuse and any(reversal.certain for reversal in found):
         raise InputError(place, cause, f"{cure}, or {leave_out} to leave it out.")
     warn(f"{place}: probably a {cause}. {cure} if so.")
 

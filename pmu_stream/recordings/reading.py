@@ -94,11 +94,13 @@ class Recording:
         possible = [np.where(signals.impossible(values), np.nan, values) for values in frames]
         if tags := context.tags.path:
             check_phase_order(system, [signals.rotating_backwards(values) for values in frames], place, tags)
-            check_tagged_units(system, magnitudes, place, tags, context.warn)
+            check_tagged_units(system, magnitudes, place, tags, context.warn, lenient=context.is_lenient)
         else:
             check_scale(system, magnitudes, self._units, place, context.warn)
         magnitudes, angles = np.array([signals.polar(values) for values in possible]).swapaxes(0, 1)
-        check_against_network(system, magnitudes, angles, place, context.warn, tags)
+        check_against_network(
+            system, magnitudes, angles, place, context.warn, tags, lenient=context.is_lenient
+        )
 
     def _sample(self, frame: JoinedFrame) -> Sample:
         signals, values = self._signals, frame.values
@@ -115,16 +117,24 @@ class Recording:
 
 @contextmanager
 def open_recording(
-    files: Path | RecordingFiles, system: System, *, units: Units = "pu", warn: Callable[[str], None]
+    files: Path | RecordingFiles,
+    system: System,
+    *,
+    units: Units = "pu",
+    lenient: bool = False,
+    warn: Callable[[str], None],
 ) -> Iterator[Recording]:
-    """Check the headers and the first frames at once. Oddities in the rows are summed up on leaving."""
+    """Check the headers and the first frames at once. Oddities in the rows are summed up on leaving.
+
+    With `lenient`, a few reversed or mis-scaled channels get only a warning: the estimator will judge them.
+    """
     files = files if isinstance(files, RecordingFiles) else RecordingFiles((files,))
     if files.tags == STANDARD_STREAM and STANDARD_STREAM in files.paths:
         raise InputError("--tags -", "the recording already comes from standard input", "Name a file.")
     warn = _once(warn)
     tags = _tags(files.tags, system, units, warn)
     sources = sources_of(files.paths, tags.header_names, warn)
-    with _opened(sources, system, tags, units, files.timezone, warn) as recording:
+    with _opened(sources, system, tags, units, files.timezone, lenient, warn) as recording:
         yield recording
 
 
@@ -137,6 +147,7 @@ def open_columns(
     units: Units = "pu",
     tags: Path | None = None,
     timezone: str | None = None,
+    lenient: bool = False,
     warn: Callable[[str], None],
 ) -> Iterator[Recording]:
     """A table in memory, read by its labels and checked as a file is. `columns` is as `DataFrame.items()`.
@@ -156,7 +167,9 @@ def open_columns(
         arrays += [np.abs(values), np.angle(values, deg=True)] if is_complex else [values]
     warn = _once(warn)
     source = Source(lambda: nullcontext(table_in_memory(name, labels, arrays)))
-    with _opened([source], system, _tags(tags, system, units, warn), units, timezone, warn) as recording:
+    with _opened(
+        [source], system, _tags(tags, system, units, warn), units, timezone, lenient, warn
+    ) as recording:
         yield recording
 
 
@@ -175,10 +188,11 @@ def _opened(
     tags: Tags,
     units: Units,
     timezone: str | None,
+    lenient: bool,
     warn: Callable[[str], None],
 ) -> Iterator[Recording]:
     zone = None if timezone is None else find_zone(timezone)
-    context = Context(system, tags, zone, len(sources) > 1, warn)
+    context = Context(system, tags, zone, len(sources) > 1, lenient, warn)
     with ExitStack() as stack:
         yield Recording(Join(sources, context, stack), context, units)
     context.oddities.report(warn)

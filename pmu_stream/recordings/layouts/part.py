@@ -62,6 +62,7 @@ class Context:
     tags: Tags
     zone: tzinfo | None
     is_joined: bool
+    is_lenient: bool
     warn: Callable[[str], None]
     oddities: Oddities = field(default_factory=Oddities)
 

@@ -33,7 +33,7 @@ def check_phase_order(system: System, backwards: Sequence[Ints], place: str, tag
 
 
 def check_tagged_units(
-    system: System, magnitudes: Floats, place: str, tags: Path, warn: Callable[[str], None]
+    system: System, magnitudes: Floats, place: str, tags: Path, warn: Callable[[str], None], *, lenient: bool
 ) -> None:
     """Each tag has its own unit, so each channel is judged. `magnitudes` is (frames, channels), in pu."""
     seen = np.flatnonzero((np.isfinite(magnitudes) & (magnitudes > 0)).any(axis=0))
@@ -44,10 +44,18 @@ def check_tagged_units(
     channels = [system.channels[row] for row in seen]
     is_voltage = np.array([channel.is_voltage for channel in channels])
 
+    told = np.zeros(len(seen), bool)
+
     def refuse(which: np.ndarray, cure: str) -> None:
+        which = which & ~told
         if which.any():
             names = listing(channel.name for channel, wrong in zip(channels, which, strict=True) if wrong)
-            raise InputError(place, f"{names} would be about {typical[which][0]:.3g} pu", cure)
+            error = InputError(place, f"{names} would be about {typical[which][0]:.3g} pu", cure)
+            told[which] = True
+            of_its_kind = is_voltage == is_voltage[which][0]
+            if not lenient or 2 * told[of_its_kind].sum() >= of_its_kind.sum():
+                raise error
+            warn(str(error))
 
     # A sag or a dead bus may read so too, but not steadily.
     steady = is_voltage & (high < 1.05 * low)

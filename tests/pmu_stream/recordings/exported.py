@@ -107,11 +107,11 @@ def write_tags(folder, tags):
     return write_rows(folder / "tags.csv", [["tag", "channel", "part", "unit", "phase", "scale"], *tags])
 
 
-def read(paths, tags=None, timezone=None, system=SYSTEM):
+def read(paths, tags=None, timezone=None, system=SYSTEM, **options):
     """The samples and the warnings."""
     paths, warnings = paths if isinstance(paths, list) else [paths], []
     files = RecordingFiles(tuple(paths), tags and write_tags(paths[0].parent, tags), timezone)
-    with open_recording(files, system, warn=warnings.append) as recording:
+    with open_recording(files, system, warn=warnings.append, **options) as recording:
         return list(recording), warnings
 
 

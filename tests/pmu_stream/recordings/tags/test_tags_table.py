@@ -112,3 +112,18 @@ def test_second_voltages_and_feeders_by_their_own_names_and_by_tags(tmp_path):
     for names, table in ((header, None), (["time", *(f"P{at}" for at in range(1, len(header)))], tags)):
         got, _ = read(write_rows(tmp_path / "x.csv", [names, *rows]), table, system=system)
         assert got[4].phasors == pytest.approx(samples[4].phasors, abs=2e-6)
+
+
+def test_a_lenient_reader_passes_on_a_few_faulty_channels_but_no_faulty_file(tmp_path):
+    row = list(COLUMNS).index("BAY_DALE_IM")
+    for tags, said in (
+        (changed(row, 5, -1), "reversed current in I2-4"),
+        (changed(0, 3, "V-LL"), "V2 would"),
+    ):
+        samples, warnings = read_with(tmp_path, tags, lenient=True)
+        assert len(samples) == 12
+        assert said in warnings[0]
+    with pytest.raises(InputError, match="take -LL off"):
+        read_with(tmp_path, export(units=("V-LL", "A", "deg"))[1], lenient=True)
+    with pytest.raises(InputError, match="all of them are reversed"):
+        read_with(tmp_path, [[*tag, -1 if tag[3] == "A" else ""] for tag in TAGS], lenient=True)
