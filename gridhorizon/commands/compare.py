@@ -55,13 +55,14 @@ def command(
         raise InputError("--truth -", "the recording already comes from standard input", "Name a file.")
     loaded = load_system(system)
     methods = chosen_methods(method or [], loaded, options, warn)
+    all_infer = all(method.infers for method in methods.values())
     own_files = [Path(name.rpartition(":")[0]) for name in methods if ":" in name]
     refuse_overwriting(
         [output], [loaded.path, loaded.path.parent / loaded.spec.case, *recorded.inputs, truth, *own_files]
     )
 
     def samples() -> Iterator[Sample]:
-        with open_recording(recorded, loaded, units=units, warn=warn) as source:
+        with open_recording(recorded, loaded, units=units, lenient=all_infer, warn=warn) as source:
             for sample in source:
                 show(source.fraction_read or 0)
                 yield sample

@@ -5,6 +5,7 @@ does not grow with the table's length.
 """
 
 import math
+import re
 import sqlite3
 from collections import Counter
 from collections.abc import Generator, Iterator
@@ -38,6 +39,9 @@ _DEVICE_KEYS = (
     "substation", "terminal", "idcode", "id_code", "site",
 )
 # fmt: on
+_NARROW = 6
+_TIME_KEY = re.compile(r"time|date|^soc$|frac")
+_DATE = re.compile(r"\d:\d\d|^\s*\d{10}")
 
 Name = tuple[tuple[str, ...], int]  # the cells that say whose row it is, and the column of the value
 
@@ -53,6 +57,30 @@ class LongColumns:
         self._device, self.value = having(_DEVICE_KEYS)[:1], next(iter(having(_VALUE_KEYS)), None)
         signal = having(_SIGNAL_KEYS) or having(("id",) if self.value is not None or not self._device else ())
         self.labels = self._device + signal
+        if len(table.keys) <= _NARROW and (self.value is None or not self.labels):
+            self._go_by_content()
+
+    def _go_by_content(self) -> None:
+        """Under other names, a long table still has one column of words and one of small numbers."""
+        table, words, numbers = self._table, [], []
+        for at, key in enumerate(table.keys):
+            cells = [row.cells[at] for row in table.first_rows]
+            if (
+                not key
+                or key in FLAG_NAMES
+                or at in self.labels
+                or _TIME_KEY.search(key)
+                or any(map(_DATE.search, cells))
+            ):
+                continue
+            if any(map(table.is_number, cells)):
+                numbers.append(at)
+            elif any(map(str.strip, cells)):
+                words.append(at)
+        if len(numbers) == 1 and (self.labels or len(words) == 1):
+            self.labels = self.labels or words
+            # With only a device's name, the column's own says what is measured.
+            self.value = numbers[0] if self.labels != self._device else self.value
 
     def __bool__(self) -> bool:
         return bool(self.labels)

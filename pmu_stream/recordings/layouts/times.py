@@ -14,19 +14,9 @@ from user_files.time_zones import Stamp, WallClock
 
 EARLIEST_DATE_S = 1e8  # a smaller time counts from some start of its own
 _USUAL_KEYS = {column_key(name) for name in (*TIME_NAMES, DAY_FIRST, MONTH_FIRST)}
-_TIME_WORDS = {
-    "time",
-    "timestamp",
-    "timestamps",
-    "datetime",
-    "ts",
-    "t",
-    "utc",
-    "epoch",
-    "ticks",
-    "soc",
-    "date",
-}
+_TIME_WORD = re.compile(
+    r"(date|utc|local|sample|event|unix|pmu|gps)?time(stamps?|utc)?|ts?|utc|epoch|ticks|soc|date|seconds"
+)
 _NOT_THE_FRAME = {"base", "quality", "zone", "error", "offset", "received", "arrival", "receive", "created"}
 _ZONE_WORDS = re.compile(r"local|[ecmp][sd]t|[ecmp]pt|[cew]es?t|bst|ist|jst|msk|ae[sd]t|nz[sd]t")
 _DATE_LIKE = re.compile(r"\d+:\d\d|\d{9}|\d[.,]\d")
@@ -69,7 +59,10 @@ def _time_column(table: Table, is_export: bool) -> int | None:
         worded = [
             at
             for at, each in enumerate(words)
-            if each & _TIME_WORDS and not each & _NOT_THE_FRAME and len(each) <= 5 and holds_times(at)
+            if any(map(_TIME_WORD.fullmatch, each))
+            and not each & _NOT_THE_FRAME
+            and len(each) <= 5
+            and holds_times(at)
         ]
         # Beside a local time, one in UTC is the safer.
         found = [
@@ -91,12 +84,12 @@ def _time_column(table: Table, is_export: bool) -> int | None:
 
 
 def _is_heading(table: Table, row: Row, time_column: int) -> bool:
-    """Such as JSIS's types and descriptions: words where the time should be, or no number at all."""
+    """Such as JSIS's types and descriptions, or a historian's point numbers: no time, and no measurement."""
     cell = row.cells[time_column].strip()
     if re.match(r"[-+#]?\d|[a-z]{3,9}\.? \d{1,2}\b.*\d{4}", cell, re.IGNORECASE):
         return False
     numbers = [other for other in row.cells if table.is_number(other)]
-    is_label = cell[:1].isalpha() and all(number.strip().isdigit() for number in numbers)
+    is_label = (not cell or cell[0].isalpha()) and all(number.strip().isdigit() for number in numbers)
     return not numbers or is_label
 
 

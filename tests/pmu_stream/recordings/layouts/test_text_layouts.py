@@ -62,7 +62,12 @@ def test_jsis_files_count_from_the_start_in_their_names(tmp_path):
     paths = []
     for second in (1, 0):
         header, *rows = wide_rows({"Time": FRAMES / 30, **COLUMNS})
-        headings = [["T", "VPM", "VPA"], ["Second", "V", "DEG"], ["Time", "Bay 138 kV, line 1", "138"]]
+        headings = [
+            ["T", "VPM", "VPA"],
+            ["", 101, 102],
+            ["Second", "V", "DEG"],
+            ["Time", "Bay 138 kV, line 1", "138"],
+        ]
         paths.append(write_rows(tmp_path / f"WEST_20260101_00000{second}.csv", [header, *headings, *rows]))
     samples, warnings = read(paths, TAGS)
     assert_read(samples[:12])
@@ -76,6 +81,7 @@ def test_jsis_files_count_from_the_start_in_their_names(tmp_path):
         {"": [f"{START}{micros:06}000" for micros in MICROS]},
         {"": FRAMES, "Zeit UTC": dates("%d.%m.%Y %H:%M:%S,%f")},
         {"Local time": dates(zone=CHICAGO), "UTC time": dates("%d-%b-%Y %H:%M:%S.%f")},
+        {"SampleTime": TIMES},
         {"SOC": [START] * 12, "FRACSEC": MICROS},
         {"soc": [START] * 12, "frac_sec": MICROS + 2**24 * 3},
         {"SOC": [START] * 12, "FRACSEC": FRAMES * 24_000, "TIME_BASE": [720_000] * 12},
@@ -197,6 +203,8 @@ def test_quality_columns_of_a_wide_table(tmp_path, name, missing):
         (("TS", "Point Tag", "Val", "Status"), "OK", "Uncertain"),
         (("DateTime", "TagName", "Value", "Quality"), 192, 0),
         (("Time", "Signal ID", "Value", "Flags"), 0, "0x80000000"),
+        (("Zeit", "Messpunkt", "Wert", "Quality"), "good", "bad"),
+        (("EventTime", "Tag", "AdjustedValue", "Valid"), 1, 0),
         (("Time", "Name", "Value", "Questionable"), False, True),
     ],
 )
