@@ -21,7 +21,7 @@ from coordinator_free_net.errors import MessageError
 from coordinator_free_net.messages import BoundaryMessage, decode, encode
 from pmu_stream.sample import Sample
 from state_estimators.methods import Method
-from state_estimators.protocol import Options
+from state_estimators.protocol import Calibration, Options
 from topology.system import System
 
 _JITTER_S = 0.002
@@ -58,7 +58,7 @@ class Partition(Fault):
 
 @dataclass(frozen=True)
 class Crash(Fault):
-    """The area dies, and starts again from nothing or from its last state."""
+    """The area dies, and starts again from nothing or from its last state and calibration."""
 
     area: str
     checkpoint: bool = False
@@ -93,7 +93,7 @@ class SimulatedNetwork:
         self.published: dict[str, list[Publication]] = {name: [] for name in self._areas}
         self.invalid_messages = 0
         self._lives = dict.fromkeys(self._areas, 0)
-        self._memories: dict[str, Memory | None] = {}
+        self._kept: dict[str, tuple[Memory | None, Calibration | None]] = {}
         self._agenda: list[tuple[float, int, str, Callable[[Agent], None]]] = []
         self._last_due: defaultdict[tuple[str, str], float] = defaultdict(float)
         self._order = count()
@@ -121,13 +121,18 @@ class SimulatedNetwork:
         down = {fault.area: fault for fault in self._active() if isinstance(fault, Crash)}
         for name in self._areas:
             if name in down and name in self.agents:
-                memory = self.agents.pop(name).memory()
-                self._memories[name] = memory if down[name].checkpoint else None
+                agent = self.agents.pop(name)
+                self._kept[name] = (
+                    (agent.memory(), agent.calibration()) if down[name].checkpoint else (None, None)
+                )
                 self._lives[name] += 1
             elif name not in down and name not in self.agents:
                 self.agents[name] = self._new_agent(name)
-                if memory := self._memories[name]:
+                memory, calibration = self._kept[name]
+                if memory:
                     self.agents[name].resume(memory)
+                if calibration:
+                    self.agents[name].recall(calibration)
 
     def _run_until(self, end: float) -> None:
         while True:

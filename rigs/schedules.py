@@ -1,19 +1,27 @@
 """Seeded fault schedules on the simulated network, and the invariants that must hold under any of them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby, islice
 
 import numpy as np
 
-from area_agent.simulated_network import BadLinks, Crash, Partition, SimulatedNetwork, SourceOutage
+from area_agent.simulated_network import BadLinks, Crash, Distance, Partition, SimulatedNetwork, SourceOutage
 from pmu_stream.sample import frame_number
-from pmu_stream.simulation import simulate
+from pmu_stream.simulation import simulate, simulate_field
+from pmu_stream.synthetic.field.faults import Fault
+from pmu_stream.synthetic.field.simulator import fault_subjects
 from state_estimators.methods import METHODS
+from state_estimators.protocol import Quality
 from topology.loading import load_system
+from user_files.errors import InputError
 
 START = 1_767_225_600
 HEALED, RECOVERY, FRAMES = 60, 30, 110
+WORLDS = 48  # recordings, which the schedules take in turn
+WIDE_DEADLINE_MS = 300
+FOLLOW_SWITCHING = ("hybrid",)
 
 system_named = cache(load_system)
 
@@ -38,6 +46,52 @@ def frames_of(system, publications):
     return [p.report.frame - frame_number(START, system.rate) for p in publications]
 
 
+def field_data(system, seed, switching=(), *, as_in_papers=False, reported=False):
+    """Samples and truth. `as_in_papers`, they have the papers' white noise in place of fixed errors."""
+    if as_in_papers:
+        fixed = ("voltage_transformer", "current_transformer", "resistance", "reactance", "charging")
+        exact = system.spec.uncertainty.model_copy(update=dict.fromkeys(fixed, 0.0))
+        system = replace(system, spec=system.spec.model_copy(update={"uncertainty": exact}))
+    simulator, random = (
+        simulate_field(system, seed=seed, start=START, faults=switching),
+        np.random.default_rng(seed),
+    )
+    samples, truth, sigma = [], [], system.sigma(system.channels)
+    for sample, voltage in islice(simulator, FRAMES):
+        if as_in_papers:
+            noise = sigma * (random.normal(size=(len(sigma), 2)) @ [1, 1j])
+            sample = replace(sample, phasors=simulator.true_phasors() + noise)
+        if reported:
+            closed = zip(system.grid.end_names, simulator.true.grid.branches.in_service.tolist(), strict=True)
+            sample = replace(sample, breakers={ends[0]: state for ends, state in closed})
+        samples.append(sample)
+        truth.append(voltage)
+    return samples, np.array(truth)
+
+
+def world(system, method, number):
+    """What the grid does, for each method within what it claims to follow: its story, samples and truth."""
+    if method not in ("hybrid", "fused"):
+        return "walk", *simulated(system, FRAMES, "walk", number)
+    if number % 2 == 0 or method not in FOLLOW_SWITCHING:
+        if method == "hybrid":
+            return "field", *field_data(system, number)
+        scenario = ("constant", "off-nominal", "swing", "walk")[number // 2 % 4]
+        return scenario, *simulated(system, FRAMES, scenario, number)
+    random, kind = np.random.default_rng([number, 1]), ("trip", "dead", "island")[number // 2 % 3]
+    start, reported = random.integers(5, HEALED - 20), bool(number // 6 % 2)
+    end = random.integers(start + 15, HEALED + 1)
+    for subject in random.permutation(fault_subjects(system, kind)).tolist():
+        with suppress(InputError):  # the grid has no power flow without it
+            fault = Fault(kind, subject, None, start / system.rate, end / system.rate)
+            data = field_data(system, number, [fault], as_in_papers=method == "fused", reported=reported)
+            return (
+                f"{'reported' if reported else 'unreported'} {kind}:{subject} from frame {start} to {end}",
+                *data,
+            )
+    raise ValueError(f"this grid bears no {kind}")
+
+
 def random_faults(system, random):
     def fault():
         start = int(random.integers(3, HEALED - 5))
@@ -47,6 +101,7 @@ def random_faults(system, random):
         kinds = [
             BadLinks(*span, loss=random.uniform(0, 0.6)),
             BadLinks(*span, random.uniform(0, 0.2), random.uniform(0, 0.5), random.uniform(0.005, 0.15)),
+            Distance(*span, random.uniform(0.04, 0.2)),
             Partition(*span, side),
             Crash(*span, area, checkpoint=bool(random.integers(2))),
             SourceOutage(*span, area),
@@ -73,24 +128,29 @@ def scores(system, network, truth, first):
             if frame >= first:
                 report, true = publication.report, truth[frame, area.bus_rows]
                 errors.append(np.abs(report.voltage - true))
-                magnitude = (np.abs(report.voltage) - np.abs(true)) / report.vm_std
-                angle = np.angle(report.voltage / true, deg=True) / report.va_std_deg
-                sigmas.append(np.abs(np.c_[magnitude, angle]))
+                magnitude = np.abs(report.voltage) - np.abs(true)
+                # A dead bus has no angle, and may be given with no deviation.
+                angle = np.angle(report.voltage * true.conj(), deg=True) * (np.abs(true) > 0)
+                deviations = np.maximum(np.c_[report.vm_std, report.va_std_deg], 1e-9)
+                sigmas.append(np.abs(np.c_[magnitude, angle]) / deviations)
                 qualities.append(report.quality)
     return np.concatenate(errors), np.concatenate(sigmas), np.concatenate(qualities)
 
 
 @cache
-def undisturbed(name, method, scenario, seed):
+def undisturbed(name, method, number):
     system = system_named(name)
-    samples, truth = simulated(system, FRAMES, scenario, seed)
+    story, samples, truth = world(system, method, number)
     errors, _, _ = scores(system, run_network(system, method, samples), truth, HEALED + RECOVERY)
-    return samples, truth, np.sqrt(np.mean(errors**2))
+    return story, samples, truth, np.sqrt(np.mean(errors**2))
 
 
 def order_violations(system, network, faults):
     for name, publications in network.published.items():
-        down = {f for c in faults if isinstance(c, Crash) and c.area == name for f in range(c.start, c.end)}
+        deadline_s = network.agents[name].deadline_s
+        open_frames = round(deadline_s * system.rate) - 1  # which die with the area
+        crashes = [c for c in faults if isinstance(c, Crash) and c.area == name]
+        down = {f for c in crashes for f in range(c.start - open_frames, c.end)}
         deaf = {
             f for c in faults if isinstance(c, SourceOutage) and c.area == name for f in range(c.start, c.end)
         }
@@ -106,17 +166,17 @@ def order_violations(system, network, faults):
             - set(frames_of(system, publications))
         ):
             yield f"{name} never published frames {sorted(lost)}"
-        deadline_s = network.agents[name].deadline_s
         if any(p.report.arrival is not None and p.at - p.report.arrival > deadline_s for p in publications):
             yield f"{name} missed a deadline"
 
 
 def try_schedule(name, method, seed):
     system, random = system_named(name), np.random.default_rng(seed)
-    # Each method on grids that it claims to follow.
-    scenario = ("constant", "off-nominal", "swing", "walk")[seed % 4] if method == "fused" else "walk"
-    samples, truth, usual_error = undisturbed(name, method, scenario, seed % 40)
+    story, samples, truth, usual_error = undisturbed(name, method, seed % WORLDS)
     faults = random_faults(system, random)
+    if METHODS[method].overlaps and random.random() < 0.5:  # a wide network, which never heals
+        system = with_deadline(system, WIDE_DEADLINE_MS)
+        faults.append(Distance(0, 2 * FRAMES, random.uniform(0.04, 0.2)))
     network = run_network(system, method, samples, *faults, seed=seed)
 
     violations = list(order_violations(system, network, faults))
@@ -125,7 +185,7 @@ def try_schedule(name, method, seed):
     outcome = Outcome(
         violations,
         coverage=float(np.mean(sigmas <= 1.96)),
-        worst_sigmas=float(sigmas[quality == 0].max()),
+        worst_sigmas=float(sigmas[np.isin(quality, (Quality.OK, Quality.DEAD))].max()),
         recovery=float(np.sqrt(np.mean(late_errors**2)) / usual_error),
     )
     checks = {
@@ -136,5 +196,5 @@ def try_schedule(name, method, seed):
         f"the error after healing is {outcome.recovery:.2f} times the usual": outcome.recovery <= 2,
         "buses are still marked after healing": np.mean(late_quality > 0) <= 0.05,
     }
-    violations += [f"{fault} under {faults}" for fault, holds in checks.items() if not holds]
+    violations += [f"{fault} in {story}, under {faults}" for fault, holds in checks.items() if not holds]
     return outcome
