@@ -18,6 +18,7 @@ class Border:
     variables: Ints  # their magnitudes and angles
     ties: Ints  # branches
     errors: Ints  # the ties' R, X and B among the fixed errors
+    taps: Ints  # of the ties that are transformers, among the area's taps
 
     @property
     def shared_points(self) -> int:
@@ -36,7 +37,8 @@ def borders_of(rows: Rows) -> tuple[Border, ...]:
                 "Join the two areas, or move their border to where fewer lines cross it",
             )
         errors = 2 * rows.channels.stop + (3 * ties[:, None] + np.arange(3)).ravel()
-        borders.append(Border(link.neighbour, columns, both_indices(columns), ties, errors))
+        taps = np.searchsorted(rows.tapped, ties[rows.nameplate.is_transformer[ties]])
+        borders.append(Border(link.neighbour, columns, both_indices(columns), ties, errors, taps))
     return tuple(borders)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid import keeping
 from state_estimators.hybrid.borders import Border
-from state_estimators.hybrid.fast_loop import FastLoop, Fit, within_range
+from state_estimators.hybrid.fast_loop import FastLoop, Fit, stepped
 from state_estimators.hybrid.findings import Findings
 from state_estimators.hybrid.grading import Grades, Sight, grade
 from state_estimators.hybrid.horizon import Horizon
@@ -60,7 +60,9 @@ class Hybrid:
         self._neighbours = Neighbours(rows, self._switches, self._horizon)
         self._fast = FastLoop(rows, self._noise, self._switches, self._neighbours.variables)
         self._joiner = Joiner(rows, self._neighbours)
-        self._findings, self._scada = Findings(rows, self._fast), ScadaWatch(rows, self._fast)
+        self._findings = Findings(rows, self._fast)
+        self._scada = ScadaWatch(rows, self._fast, self._findings)
+        self._their_taps: dict[Border, Floats] = {}
         self._open: deque[_OpenFrame] = deque()
         self._window: Window | None = None
         self._frame = 0
@@ -83,7 +85,7 @@ class Hybrid:
             fast.recalibrate(learnt)
             self._findings.take_calibration(learnt)
         for scan in frame.scans:
-            events += self._scada.take(scan, self._frame)
+            self._scada.take(scan, self._frame)
 
         fit = fast.fit(self._frame, frame.phasors)
         seen = fast.coverage.seen(fit.model.used, switches.conducting, self._no_columns)
@@ -92,22 +94,18 @@ class Hybrid:
                 fit, fast.state, seen, switches.dead, switches.found_open, self._noise.is_known, events
             )
         )
-        taps = np.zeros(rows.branches)
-        taps[rows.tapped] = fast.held
-        return self._neighbours.tell(fit, seen, self._own_design, taps) if rows.model.links else {}
+        return self._neighbours.tell(fit, seen, self._own_design) if rows.model.links else {}
 
     def estimate(self, heard: Mapping[str, Boundary]) -> Estimate:
         frame = self._open.popleft()
-        rows, fit = self._rows, frame.fit
+        fit = frame.fit
         sound = self._neighbours.listen(fit.frame, heard)
         joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero)
         grades = self._grades(frame, joint, self._sight(frame, sound))
-        count = 2 * rows.columns
-        voltage = within_range(fit.state.voltage * np.exp(np.clip(joint.step[:count], -4, 4).view(complex)))
-        state = State(voltage, fit.state.extras + joint.step[count:])
+        state = stepped(fit.state, joint.step)
         bad_data = self._review(frame, joint, state)
         if grades.is_noisy:
-            state = State(_smoothed(fit.predicted.voltage, voltage, grades.white), state.extras)
+            state = State(_smoothed(fit.predicted.voltage, state.voltage, grades.white), state.extras)
         self._go_on_from(frame, state, grades)
 
         events = (*frame.events, *self._findings.events, *self._scada.review(fit, joint.step))
@@ -165,8 +163,7 @@ class Hybrid:
         for border, notes in recent:
             lately[border.columns] |= notes.seen
             given[border.columns] |= notes.seen & (border in heard)
-            if notes.taps.any():
-                self._adopt_taps(border, notes.taps, fit)
+            self._adopt_taps(border, notes.taps)
         for border, notes in self._neighbours.notes.items():
             by_design[border.columns] |= notes.seen_by_design
         self._horizon.keep_step(notes.period for _, notes in recent)
@@ -177,14 +174,16 @@ class Hybrid:
         seen = fast.coverage.seen(fit.model.used, fit.model.circuit.conducting, given)
         return Sight(frame.seen, seen, self._seen_by_design, frame.dead)
 
-    def _adopt_taps(self, border: Border, theirs: Floats, fit: Fit) -> None:
-        """Of a tie transformer whose current only the neighbour reads."""
-        rows, fast = self._rows, self._fast
-        metered = rows.model.channel_branch[fit.present[rows.channels]]
-        news = (theirs != 0) & np.isin(border.ties, rows.tapped) & ~np.isin(border.ties, metered)
-        taps = np.searchsorted(rows.tapped, border.ties[news])
-        if not np.array_equal(fast.held[taps], theirs[news]):
-            fast.hold_taps(taps, theirs[news])
+    def _adopt_taps(self, border: Border, theirs: Floats) -> None:
+        """Follow a change that the neighbour has made. If both made one at once, the leader's stands."""
+        before, self._their_taps[border] = self._their_taps.get(border, np.zeros(len(theirs))), theirs
+        for k in np.flatnonzero(theirs != before) if theirs is not before else ():
+            tap, ours = border.taps[k], self._fast.held[border.taps[k]]
+            if ours != theirs[k] and (ours == before[k] or not self._leads_tap(tap)):
+                self._findings.move_tap(tap, theirs[k], f", as area {border.neighbour} has found")
+
+    def _leads_tap(self, tap: int) -> bool:
+        return bool(self._rows.model.branch_ends[self._rows.tapped[tap], 0] < self._rows.own)
 
     def _grades(self, frame: _OpenFrame, joint: Joint, sight: Sight) -> Grades:
         rows, fit, doubts = self._rows, frame.fit, []
@@ -229,6 +228,10 @@ class Hybrid:
                 self._window.add(fit, state, residual)
         if joint.conflict and joint.conflict.culprit is not None and frame.is_noise_known:
             self._fast.aside[joint.conflict.culprit] = True
+        if joint.conflict and joint.conflict.moved_tap and len(fit.model.learnt.points) > 1:
+            tap, change = joint.conflict.moved_tap
+            if self._leads_tap(tap) and self._fast.held is fit.held:
+                findings.move_tap(tap, fit.held[tap] + change)
         if self._window and to_go == 0:
             horizon.offer(self._point(self._window, fit))
             self._window = None

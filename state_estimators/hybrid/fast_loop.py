@@ -129,9 +129,9 @@ class FastLoop:
             self.soft.target, present, gap, scale, has_converged,
         )  # fmt: skip
 
-    def hold_taps(self, taps: Ints, values: Floats, *, is_estimate: bool = True) -> None:
+    def hold_taps(self, taps: Ints, values: Floats) -> None:
         self.held = self.held.copy()
-        self.held[taps], self.moved_taps[taps] = values, is_estimate
+        self.held[taps], self.moved_taps[taps] = values, True
         self.aside[self._rows.taps][taps], self.is_stale = False, True
 
     def _find_islands(self) -> None:
@@ -183,7 +183,7 @@ class FastLoop:
             soft.hold_loads(chosen, values, wanted & ~self._wanted)
         white_variance = (self._noise.sigma / np.abs(self._gains)) ** 2
         variance = np.r_[
-            rows.hard_variance(white_variance, self.moved_taps),
+            rows.hard_variance(white_variance),
             np.where(wanted[chosen, None], soft.variance(chosen, frame), np.inf),
         ]
         self._model = self._lineariser.linearise(
@@ -263,6 +263,13 @@ def moved(state: State, step: Floats) -> State:
     """Linear in each voltage, as the phasor rows are, so that one step fits them however far it goes."""
     count = 2 * len(state.voltage)
     return State(within_range(state.voltage * (1 + step[:count].view(complex))), state.extras + step[count:])
+
+
+def stepped(state: State, step: Floats) -> State:
+    """In the logarithm of each voltage, in which a turn of any size is exact."""
+    count = 2 * len(state.voltage)
+    change = np.exp(np.minimum(step[:count], 2 * np.pi).view(complex))
+    return State(within_range(state.voltage * change), state.extras + step[count:])
 
 
 def within_range(voltage: Complexes) -> Complexes:

@@ -61,6 +61,15 @@ class Findings:
         rejected = zip(out.tolist(), np.sqrt(scores).tolist(), strict=True)
         return (*(BadDatum(row, "rejected", size) for row, size in rejected if row < rows.channels.stop),)
 
+    def move_tap(self, tap: int, held: float, source: str = "") -> None:
+        """`source` says who reported it, if it is not the area's own finding."""
+        branch = self._rows.tapped[tap]
+        before, after = abs(self._rows.nameplate.tap[branch]) * (1 + np.array([self._fast.held[tap], held]))
+        self._fast.hold_taps(np.array([tap]), np.array([held]))
+        if abs(after - before) > P.material_sigmas * P.held_class_share:
+            detail = f"its ratio is {after:.4f}, not {before:.4f}{source}"
+            self.events.append(Event(EventKind.TAP_CHANGED, self._rows.model.branch_names[branch], detail))
+
     def corrections(self) -> tuple[BadDatum, ...]:
         return self._corrections
 
@@ -99,11 +108,7 @@ class Findings:
             self.events.append(Event(EventKind.CLOCK_ERROR, self._pmu(row), detail))
         elif row >= rows.taps.start:
             tap = row - rows.taps.start
-            branch, moved_to = rows.tapped[tap], fit.held[tap] - error.real
-            before, after = abs(rows.nameplate.tap[branch]) * (1 + np.array([fit.held[tap], moved_to]))
-            self._fast.hold_taps(np.array([tap]), np.array([moved_to]))
-            detail = f"its ratio is {after:.4f}, not {before:.4f}"
-            self.events.append(Event(EventKind.TAP_CHANGED, model.branch_names[branch], detail))
+            self.move_tap(tap, fit.held[tap] - error.real - fit.model.learnt.offset[row].real)
         elif row >= rows.balances.start:
             detail = f"its currents do not add up: {abs(error):.3f} pu is unaccounted for"
             bus = model.buses[rows.balanced[row - rows.balances.start]]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from state_estimators.hybrid import screening
 from state_estimators.hybrid.borders import Border
@@ -14,6 +15,8 @@ from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Boundary, Floats
 
 _EXPLAINED_SHARE = 0.3  # of a conflict's chi-square, that one row must account for to be a cause
+_WHOLLY_EXPLAINED = 0.8
+_SHORT_PATIENCE, _LONG_PATIENCE = 2, 4  # frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,7 @@ class Conflict:
     size_pu: float
     may_be_ours: bool  # one of our own rows would explain it
     culprit: int | None  # that row, if there is reason enough to leave it out
+    moved_tap: tuple[int, float] | None  # or a tie transformer's tap, and by how much it has moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +53,31 @@ class Joiner:
                     fusion.order
                 ]
                 names = tuple(np.unique(owner[:checked][gaps > gaps.max() / 2]).tolist())
-                conflict = Conflict(
-                    names, float(gaps.max()), *self._blame(fit, fusion, whitened[:checked], reads_zero)
+                moved_tap = self._moved_tap(fit, heard, fusion, whitened[:checked])
+                blame = (
+                    (True, None) if moved_tap else self._blame(fit, fusion, whitened[:checked], reads_zero)
                 )
+                is_due = self.conflict_frames >= _LONG_PATIENCE
+                conflict = Conflict(names, float(gaps.max()), *blame, moved_tap if is_due else None)
             fusion = fusion.widened(innovation)
             whitened = fusion.whitener @ innovation
         self.conflict_frames = self.conflict_frames + 1 if conflict else 0
         return Joint(fit.step + fusion.gain @ whitened, fusion, conflict)
+
+    def _moved_tap(
+        self, fit: Fit, heard: Mapping[Border, Boundary], fusion: Fusion, whitened: Floats
+    ) -> tuple[int, float] | None:
+        """A tie transformer's tap misleads both sides alike, so neither side's rows alone can show it."""
+        taps = np.concatenate([border.taps for border in heard])
+        neighbours, checked = self._neighbours, fusion.checked
+        shifts = block_diag(*(neighbours.notes[b].by_taps - neighbours.by_taps(fit.model, b) for b in heard))
+        effects = shifts[:, fusion.order[:checked]] @ fusion.whitener[:checked, :checked].T
+        sizes, pulls = np.maximum((effects**2).sum(axis=1), 1e-12), effects @ whitened
+        explained = pulls**2 / sizes / (whitened @ whitened)
+        if not explained.max(initial=0) > _WHOLLY_EXPLAINED:
+            return None
+        best = explained.argmax()
+        return int(taps[best]), float(-pulls[best] / sizes[best])
 
     def _blame(
         self, fit: Fit, fusion: Fusion, whitened: Floats, reads_zero: Bools
@@ -72,10 +94,10 @@ class Joiner:
         row = int(np.argmax(scores * screening.preferences(rows, errors, fit.jumps, reads_zero)))
         explained = scores[row] / (whitened @ whitened)
         # The neighbour may have a row that explains it as well. The side whose reading jumped goes first,
-        # then the side that explains it all. A tie's own fault misleads both, and each can explain half.
+        # then the side that explains it all.
         is_evident = screening.has_jumped(errors, fit.jumps)[row] or (
             row < len(reads_zero) and reads_zero[row]
         )
-        patience = 0 if is_evident else 2 if explained > 2 * _EXPLAINED_SHARE else 4
+        patience = 0 if is_evident else _SHORT_PATIENCE if explained > _WHOLLY_EXPLAINED else _LONG_PATIENCE
         may_be_ours = bool(explained > _EXPLAINED_SHARE)
         return may_be_ours, row if may_be_ours and self.conflict_frames >= patience else None

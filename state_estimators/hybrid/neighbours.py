@@ -14,14 +14,14 @@ from scipy.linalg import block_diag, solve_triangular
 
 from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.borders import Border, SlowMessage, borders_of
-from state_estimators.hybrid.fast_loop import Fit
+from state_estimators.hybrid.fast_loop import Fit, stepped, within_range
 from state_estimators.hybrid.horizon import Horizon
 from state_estimators.hybrid.linear_model import LinearModel
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Boundary, Floats, Ints
 
-_HEAD = 3  # notes begin with: hops from a PMU, the period wanted, and the slow message held
+_HEAD = 4  # notes begin with: hops from a PMU, the period wanted, the slow message held, the count of taps
 NO_PMU_NEAR = 32  # hops
 
 
@@ -34,7 +34,8 @@ class Notes:
     holds: float  # the newest point of our slow message that it has
     seen: Bools  # (border buses,) by its phasors
     seen_by_design: Bools
-    taps: Floats  # (ties,) each ratio over the case's, less one, where it has found a change; else zero
+    taps: Floats  # (tie transformers,) each ratio over the case's, less one
+    by_taps: Floats  # (tie transformers, border variables) how its estimate depends on them
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,8 @@ class Neighbours:
         self._note_bytes: dict[Border, bytes] = {}
         self._heard_at: dict[Border, int] = {}
         self._slow_sent: dict[Border, tuple[float, int]] = {}
-        self._matrices: tuple[LinearModel, dict[Border, Floats]] | None = None
+        self._drafted: tuple[object, ...] = ()
+        self._drafts: list[tuple[Floats, Floats]] = []
         self._fusion: tuple[LinearModel, tuple[object, ...], Fusion] | None = None
         self.angle_variance = 1.0 / P.anchor_weight  # of the area as a whole, in the last frame
 
@@ -80,26 +82,26 @@ class Neighbours:
         patience = 1 + P.bridged_s * self._rows.model.rate
         return [(b, notes) for b, notes in self.notes.items() if frame - self._heard_at[b] <= patience]
 
-    def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools, taps: Floats) -> dict[str, Boundary]:
-        """`taps` is for every branch."""
-        model, count = fit.model, 2 * self._rows.columns
-        if self._matrices is None or self._matrices[0] is not model:
-            self._matrices = model, {border: self._covariance(model, border)[None] for border in self.borders}
-        voltage = fit.state.voltage * np.exp(np.clip(fit.step[:count], -4, 4).view(complex))
-        hops = (
-            0
-            if seen.any()
-            else min([NO_PMU_NEAR - 1, *(notes.hops for _, notes in self.recent(fit.frame))]) + 1
-        )
-        told = {}
-        for border, matrix in self._matrices[1].items():
-            name, columns = border.neighbour, border.columns
-            if 0 < hops < (self.notes[border].hops if border in self.notes else 0):
-                matrix = self._with_relayed_angle(matrix[0])[None]
-            head = hops, self._horizon.wanted_period, SlowMessage.newest_frame(self._horizon.heard.get(name))
-            notes = head, seen[columns], seen_by_design[columns], taps[border.ties], self._slow(border, fit)
-            told[name] = Boundary(
-                voltage[columns].view(float)[None], matrix, np.concatenate(notes), self._switches.told[name]
+    def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools) -> dict[str, Boundary]:
+        hops = 0
+        if not seen.any():
+            hops = 1 + min([NO_PMU_NEAR - 1, *(notes.hops for _, notes in self.recent(fit.frame))])
+        holds = [SlowMessage.newest_frame(self._horizon.heard.get(b.neighbour)) for b in self.borders]
+        key = fit.model, hops, self._horizon.wanted_period, holds
+        if hops or key != self._drafted:
+            self._drafted = key
+            self._drafts = [
+                self._draft(fit, border, (hops, self._horizon.wanted_period, held), seen, seen_by_design)
+                for border, held in zip(self.borders, holds, strict=True)
+            ]
+        voltage, told = stepped(fit.state, fit.step).voltage, {}
+        for border, (matrix, notes) in zip(self.borders, self._drafts, strict=True):
+            slow = self._slow(border, fit)
+            told[border.neighbour] = Boundary(
+                voltage[border.columns].view(float)[None],
+                matrix,
+                notes if slow is None else np.r_[notes, slow],
+                self._switches.told[border.neighbour],
             )
         return told
 
@@ -107,29 +109,29 @@ class Neighbours:
         """Take the notes, and give the messages that are sound."""
         sound = {}
         for border in self.borders:
-            message, buses = heard.get(border.neighbour), len(border.columns)
-            length = _HEAD + 2 * buses + len(border.ties)
-            if (
-                message is None
-                or message.matrices.shape != (1, 2 * buses, 2 * buses)
-                or len(message.notes) < length
-            ):
+            message, size = heard.get(border.neighbour), len(border.variables)
+            if message is None or message.matrices.shape != (1, size, size) or len(message.notes) < _HEAD:
                 continue
-            if message.vectors.shape != (1, 2 * buses) or not message.vectors.view(complex).all():
+            length = _HEAD + size + max(0, int(message.notes[_HEAD - 1])) * (1 + size)
+            if message.vectors.shape != (1, size) or len(message.notes) < length:
                 continue
             notes, slow = message.notes[:length], message.notes[length:]
             if notes.tobytes() != self._note_bytes.get(border):
-                self._note_bytes[border] = notes.tobytes()
-                seen, by_design = notes[_HEAD : _HEAD + 2 * buses].reshape(2, -1) > 0
-                hops, taps = int(np.clip(notes[0], 0, NO_PMU_NEAR)), notes[_HEAD + 2 * buses :]
-                self.notes[border] = Notes(
-                    hops, notes[1], notes[2], seen, by_design, np.clip(taps, -0.5, 0.5)
-                )
+                self._note_bytes[border], self.notes[border] = notes.tobytes(), _read_notes(notes, border)
             if len(slow) and SlowMessage.newest_frame(slow):
                 self._horizon.heard[border.neighbour] = slow
             self._switches.hear(border.neighbour, message.ties)
             self._heard_at[border], sound[border] = frame, message
         return sound
+
+    def by_taps(self, model: LinearModel, border: Border) -> Floats:
+        """(tie transformers, border variables) how the area's own estimate moves with each held tap."""
+        rows = self._rows
+        variables = 2 * rows.columns + rows.tap_extras.start + border.taps
+        return (
+            model.by_border[np.ix_(variables, self._places[border])]
+            * model.weights[rows.taps][border.taps, :1]
+        )
 
     def fusion(self, model: LinearModel, heard: Mapping[Border, Boundary], seen: Bools) -> Fusion:
         key = tuple((b, self.notes[b].seen.tobytes(), m.matrices.tobytes()) for b, m in heard.items())
@@ -150,16 +152,24 @@ class Neighbours:
         """The neighbours' log voltages less ours, laid end to end."""
         columns = np.concatenate([border.columns for border in heard])
         theirs = np.concatenate([message.vectors[0] for message in heard.values()]).view(complex)
-        ratio = theirs / fit.state.voltage[columns]
+        ratio = within_range(theirs) / fit.state.voltage[columns]
         # Taken about their mean turn, which is anything at all when an area with no PMU starts.
         turn = np.angle(ratio.sum())
         ours = fit.step[: 2 * self._rows.columns].view(complex)[columns]
         return (np.log(ratio * np.exp(-1j * turn)) + 1j * turn - ours).view(float)
 
-    def _covariance(self, model: LinearModel, border: Border) -> Floats:
-        local = model.by_border[np.ix_(border.variables, self._places[border])]
-        covariance: Floats = local + model.learnt.border_covariance.get(border.neighbour, 0)
-        return (covariance + covariance.T) / 2
+    def _draft(
+        self, fit: Fit, border: Border, head: tuple[int, int, float], seen: Bools, seen_by_design: Bools
+    ) -> tuple[Floats, Floats]:
+        """The covariance and the notes: all of a message that lasts from frame to frame."""
+        model, columns = fit.model, border.columns
+        covariance = model.by_border[np.ix_(border.variables, self._places[border])]
+        covariance = (covariance + covariance.T) / 2 + model.learnt.border_covariance.get(border.neighbour, 0)
+        if border in self.notes and 0 < head[0] < self.notes[border].hops:
+            covariance = self._with_relayed_angle(covariance)
+        taps = fit.held[border.taps], self.by_taps(model, border).ravel()
+        notes = np.concatenate([(*head, len(border.taps)), seen[columns], seen_by_design[columns], *taps])
+        return covariance[None], notes
 
     def _with_relayed_angle(self, covariance: Floats) -> Floats:
         """An area with no PMU hands on the angle that it was given a frame ago, to those further from one."""
@@ -167,7 +177,7 @@ class Neighbours:
         spread = by_angle[1::2].mean() + self.angle_variance + P.linear_step_pu**2
         return covariance - np.outer(by_angle, by_angle) / spread
 
-    def _slow(self, border: Border, fit: Fit) -> Floats:
+    def _slow(self, border: Border, fit: Fit) -> Floats | None:
         """A round's message goes once, and again every second while the neighbour says that it lacks it."""
         message = self._horizon.told.get(border.neighbour)
         newest, (sent, sent_at) = SlowMessage.newest_frame(message), self._slow_sent.get(border, (0, 0))
@@ -175,6 +185,15 @@ class Neighbours:
         if message is None or (
             sent == newest and not (is_lacking and fit.frame - sent_at >= self._rows.model.rate)
         ):
-            return np.empty(0)
+            return None
         self._slow_sent[border] = newest, fit.frame
         return message
+
+
+def _read_notes(notes: Floats, border: Border) -> Notes:
+    size, count = len(border.variables), len(border.taps)
+    seen, by_design = notes[_HEAD : _HEAD + size].reshape(2, -1) > 0
+    # A neighbour whose case has other transformers on this border tells nothing of ours.
+    taps = notes[_HEAD + size :] if notes[_HEAD - 1] == count else np.zeros(count * (1 + size))
+    hops, held = int(np.clip(notes[0], 0, NO_PMU_NEAR)), np.clip(taps[:count], -0.5, 0.5)
+    return Notes(hops, notes[1], notes[2], seen, by_design, held, taps[count:].reshape(count, size))

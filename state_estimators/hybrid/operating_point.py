@@ -80,7 +80,8 @@ class Window:
         movement = np.maximum(self._squares / self.frames - np.abs(cleaned) ** 2, 0)
         drift = P.drift_sigmas * rows.nameplate.transformer_share * np.abs(read)
         white = noise**2 * (1 / counts + P.correlated_share)
-        hard = rows.hard_variance(white + drift**2 + P.unquiet_share**2 * movement, moved_taps)
+        hard = rows.hard_variance(white + drift**2 + P.unquiet_share**2 * movement)
+        hard[rows.taps][moved_taps, 0] = P.moved_tap_std**2
         taken = used | doubted | relearnt
         variance[: rows.hard][taken] = np.maximum(hard, model.finest[: rows.hard])[taken]
         variance[model.equations.chosen[rows.hard :]] = model.variance[rows.hard :]

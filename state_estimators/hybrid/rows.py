@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.protocol import FEEDER, AreaModel, Bools, Complexes, Floats, Ints, ModelError
+from state_estimators.protocol import FEEDER, AreaModel, Complexes, Floats, Ints, ModelError
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Rows:
         )
         return np.maximum(np.concatenate(shares), P.finest_pu)
 
-    def hard_variance(self, white_variance: Floats, moved_taps: Bools) -> Floats:
+    def hard_variance(self, white_variance: Floats) -> Floats:
         """(hard rows, 2), with the fixed errors left out. Infinite for the part that a real row lacks."""
         model, plate = self.model, self.nameplate
         variance = np.full((self.hard, 2), np.inf)
@@ -84,7 +84,6 @@ class Rows:
         balance = (P.balance_share * self.typical_current) ** 2 + unmetered[self.balanced] ** 2
         variance[self.balances] = balance[:, None]
         variance[self.taps.start :, 0] = self.held_variance(variance)
-        variance[self.taps][moved_taps, 0] = P.moved_tap_std**2
         return variance
 
     def held_variance(self, variance: Floats) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from state_estimators.hybrid.fast_loop import FastLoop, Fit
+from state_estimators.hybrid.findings import Findings
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows
 from state_estimators.hybrid.screening import parts
@@ -13,16 +14,16 @@ _SETTLING_S = 0.2  # for the robust fit, before a value is judged
 
 
 class ScadaWatch:
-    def __init__(self, rows: Rows, fast: FastLoop) -> None:
-        self._rows, self._fast = rows, fast
+    def __init__(self, rows: Rows, fast: FastLoop, findings: Findings) -> None:
+        self._rows, self._fast, self._findings = rows, fast, findings
         self._tap_of = {branch: tap for tap, branch in enumerate(rows.tapped.tolist())}
         self._reported_taps: dict[int, float] = {}
         self._judged = np.zeros((rows.count, 2), np.int64)  # the arrival of the value that last was
         self._bad_scans = np.zeros((rows.count, 2), np.int64)
         self._due: int | None = None
 
-    def take(self, scan: Scan, frame: int) -> list[Event]:
-        rows, fast, events = self._rows, self._fast, []
+    def take(self, scan: Scan, frame: int) -> None:
+        rows, fast = self._rows, self._fast
         fast.is_stale |= fast.soft.take(scan, frame)
         self._due = frame + round(_SETTLING_S * rows.model.rate) if self._due is None else self._due
         for k in np.flatnonzero((scan.kind == ScadaKind.TAP) & (scan.value > 0)):
@@ -33,10 +34,7 @@ class ScadaWatch:
             self._reported_taps[branch], tap = ratio, self._tap_of[branch]
             held = ratio / abs(rows.nameplate.tap[branch]) - 1
             if abs(held - fast.held[tap]) > P.material_sigmas * P.held_class_share:
-                fast.hold_taps(np.array([tap]), np.array([held]), is_estimate=False)
-                detail = f"its ratio is {ratio:.4f}, as SCADA reports"
-                events.append(Event(EventKind.TAP_CHANGED, rows.model.branch_names[branch], detail))
-        return events
+                self._findings.move_tap(tap, held, ", as SCADA reports")
 
     def review(self, fit: Fit, step: Floats) -> list[Event]:
         if self._due is None or fit.frame < self._due:
