@@ -244,7 +244,14 @@ class Hybrid:
         if window.frames != self._horizon.window or (is_disputed and len(learnt.points) >= P.fewest_points):
             return None
         relearn = ~learnt.calibrated(rows) | (self._findings.aside_frames >= relearn_frames)
-        return window.point(fit, self._noise.sigma, relearn, self._findings.faulty, self._fast.moved_taps)
+        return window.point(
+            fit,
+            self._noise.sigma,
+            relearn,
+            self._findings.faulty,
+            self._fast.moved_taps,
+            self._fast.soft_variance(fit),
+        )
 
     def _go_on_from(self, frame: _OpenFrame, state: State, grades: Grades) -> None:
         """Carry what this frame has added into the state, which later frames may have moved on already."""

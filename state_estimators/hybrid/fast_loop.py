@@ -134,6 +134,17 @@ class FastLoop:
         self.held[taps], self.moved_taps[taps] = values, True
         self.aside[self._rows.taps][taps], self.is_stale = False, True
 
+    def soft_variance(self, fit: Fit) -> Floats:
+        """(rows, 2) for an operating point. There the loads also help where no current is measured."""
+        rows, model = self._rows, self._rows.model
+        unmetered = fit.model.circuit.conducting.copy()
+        unmetered[model.channel_branch[(model.channel_branch >= 0) & fit.model.used[rows.channels]]] = False
+        wanted = self._wanted.copy()
+        wanted[rows.loads] |= np.isin(np.arange(rows.own), model.branch_ends[unmetered])
+        wanted[rows.loads] &= ~self._switches.dead[: rows.own]
+        wanted[rows.level] = wanted[rows.loads].any()
+        return np.where(wanted[:, None], self.soft.variance(np.arange(rows.count), fit.frame), np.inf)
+
     def _find_islands(self) -> None:
         self.island = connected_parts(self._rows.model, self._conducting)
         self._root = np.unique(self.island, return_index=True)[1][self.island]

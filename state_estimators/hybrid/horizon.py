@@ -69,9 +69,11 @@ class Horizon:
             return None
         new, self._waiting = self._waiting, None
         learnt = new.added_to(self._rows, self.newest)
-        points = _thinned(
-            learnt.points, self._most_points, self.heard, P.oldest_point_s * self._rows.model.rate
-        )
+        # Points that are close in time repeat each other, and a round costs about the cube of their number.
+        rate = self._rows.model.rate
+        span_s = abs(learnt.points[-1].frame - learnt.points[0].frame) / rate
+        most = min(self._most_points, P.fewest_points + int(math.log2(max(1, span_s / P.repeating_s))))
+        points = _thinned(learnt.points, most, self.heard, P.oldest_point_s * rate)
         return partial(_try_round, self._rows, replace(learnt, points=points), dict(self.heard))
 
     def finish_job(self, result: object) -> None:

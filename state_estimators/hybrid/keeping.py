@@ -120,7 +120,7 @@ def _horizon(rows: Rows, arrays: Mapping[str, NDArray[Any]]) -> Learnt:
         rows.model.branch_in_service,
         np.zeros(rows.count, complex),
         by_row,
-        by_row,
+        by_row[: rows.hard],
     )
     points = tuple(
         Point(

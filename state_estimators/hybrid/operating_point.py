@@ -55,7 +55,15 @@ class Window:
         self._present += fit.present
         self._used += used
 
-    def point(self, last: Fit, noise: Floats, relearn: Bools, faulty: Bools, moved_taps: Bools) -> NewPoint:
+    def point(
+        self,
+        last: Fit,
+        noise: Floats,
+        relearn: Bools,
+        faulty: Bools,
+        moved_taps: Bools,
+        soft_variance: Floats,
+    ) -> NewPoint:
         """Of the hard rows that were mostly left out, those to `relearn` go in at full weight, the
         `faulty` stay out, and the rest go in widened."""
         rows, channels, model = self._rows, self._rows.channels, last.model
@@ -73,7 +81,7 @@ class Window:
         doubted &= ~relearn & ~faulty
         is_gross = relearnt[channels] & (np.abs(ratio - 1) > P.gross_share)
 
-        target, variance = last.soft_target.copy(), np.full((rows.count, 2), np.inf)
+        target, variance = last.soft_target.copy(), soft_variance.copy()
         target[rows.taps] = last.held
         target[channels] = read * np.exp(1j * np.angle(voltage))[rows.channel_column]
         counts = np.maximum(np.where(used, self._used, self._present)[channels], 1)
@@ -84,10 +92,8 @@ class Window:
         hard[rows.taps][moved_taps, 0] = P.moved_tap_std**2
         taken = used | doubted | relearnt
         variance[: rows.hard][taken] = np.maximum(hard, model.finest[: rows.hard])[taken]
-        variance[model.equations.chosen[rows.hard :]] = model.variance[rows.hard :]
 
-        misfit = np.zeros((rows.count, 2))
-        misfit[: rows.hard] = (doubted * np.abs(error))[:, None]
+        misfit = np.outer(doubted * np.abs(error), (1, 1))
         extras, conducting = self._extras / self.frames, model.circuit.conducting
         point = Point(last.frame, voltage, extras, conducting, target, variance, misfit)
         return NewPoint(point, relearnt[channels], np.where(is_gross, last.gains * ratio, np.nan))

@@ -63,7 +63,8 @@ class Parameters:
     drift_sigmas: float = 0.03  # of a transformer's declared error: what load and warmth change in it
     unquiet_share: float = 0.1  # of a reading's movement within a point: PMUs filter a transient differently
     least_branch_share: float = 0.05  # of its nameplate R, X or B, so that no impedance passes through zero
-    most_points: int = 10
+    repeating_s: float = 2.0  # each doubling of the horizon beyond this earns one more point
+    most_points: int = 8
     fewest_points: int = 3
     point_buses: int = 6000  # points times buses, which a round's time and memory follow
     oldest_point_s: float = 7 * 86400.0  # resistance follows the weather

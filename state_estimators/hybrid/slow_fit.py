@@ -18,6 +18,7 @@ from state_estimators.hybrid.equations import Circuit, Equations, both_indices
 from state_estimators.hybrid.learnt import BRANCHES, READINGS, TRANSFORMERS, Learnt, Point
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows
+from state_estimators.hybrid.soft_rows import robust_share
 from state_estimators.protocol import Complexes, Floats, Ints
 
 _PROBES = 4  # random vectors that estimate the readings' degrees of freedom
@@ -128,8 +129,10 @@ class _Round:
             variance = point.variance[equations.chosen]
             variance[rows.channels] *= (self.learnt.scales[READINGS] / np.abs(self.gains) ** 2)[:, None]
             # The case and SCADA err alike at every point, so the points share one weight.
-            variance[rows.hard :] *= len(self.points)
-            weights.append(1 / widened(variance, point.misfit[equations.chosen]).ravel())
+            soft = variance[rows.hard :]
+            soft *= len(self.points) / robust_share(residuals[-1].reshape(-1, 2)[rows.hard :] / np.sqrt(soft))
+            variance[: rows.hard] = widened(variance[: rows.hard], point.misfit)
+            weights.append(1 / variance.ravel())
         blocks = [
             _stacked(by_errors, 0, rows.errors),
             _stacked(by_state, rows.variables, self.size - rows.errors),
@@ -197,10 +200,15 @@ class _Round:
         points, columns = [], 2 * self.rows.columns
         moves = step[self.rows.errors : self.own_size].reshape(len(self.points), -1)
         for point, move, left in zip(self.points, moves, misfit.reshape(len(moves), -1, 2), strict=True):
-            whole = np.zeros_like(point.misfit)
-            whole[self.equations.chosen] = left
             voltage = point.voltage * np.exp(np.clip(move[:columns], -1, 1).view(complex))
-            points.append(replace(point, voltage=voltage, extras=point.extras + move[columns:], misfit=whole))
+            points.append(
+                replace(
+                    point,
+                    voltage=voltage,
+                    extras=point.extras + move[columns:],
+                    misfit=left[: self.rows.hard],
+                )
+            )
         return tuple(points)
 
     def _error_scales(self, errors: Floats, determined: Floats) -> Floats:
