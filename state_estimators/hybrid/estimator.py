@@ -116,7 +116,7 @@ class Hybrid:
             grades.covariance,
             grades.quality,
             events,
-            bad_data + self._findings.corrections(),
+            (*bad_data, *fit.spikes.bad_data, *self._findings.corrections()),
             frame.found_open,
             unsound + (joint.conflict.neighbours if joint.conflict else ()),
             fit.model.admittance,

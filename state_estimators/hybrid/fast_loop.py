@@ -19,6 +19,7 @@ from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows, State
 from state_estimators.hybrid.screening import parts
 from state_estimators.hybrid.soft_rows import SoftRows, robust_share
+from state_estimators.hybrid.spikes import Spikes, SpikeWatch
 from state_estimators.hybrid.white_noise import WhiteNoise
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
@@ -39,6 +40,7 @@ class Fit:
     held: Floats  # (taps,) what each is believed to be
     soft_target: Complexes
     present: Bools  # (hard rows,) with something to say in this frame
+    spikes: Spikes  # readings that were taken as missing
     bridged_frames: int  # the longest gap among the missing readings that were predicted
     misfit_scale: float
     has_converged: bool
@@ -61,6 +63,7 @@ class FastLoop:
         self._linearised_at, self._sigma = 0, noise.sigma
         self._wanted = np.zeros(rows.count, bool)
         self._missing_frames = np.full(rows.channels.stop, np.inf)
+        self._spikes = SpikeWatch(rows)
         self._voltages = np.flatnonzero(rows.model.is_voltage)
         self._conducting = switches.conducting
         self._find_islands()
@@ -81,6 +84,10 @@ class FastLoop:
             self.recalibrate(self.learnt)
         present = np.ones(rows.hard, bool)
         present[rows.channels] = np.isfinite(phasors) & ~self._switches.muted
+        spikes = self._spikes.find(
+            phasors, self._noise, self.turn, present[rows.channels] & ~self.aside[rows.channels]
+        )
+        present[spikes.channels] = False
         present[rows.balances] = ~self._switches.dead[rows.balanced]
         readings, bridged = np.where(present[rows.channels], phasors, 0) / self._gains, self._bridged(present)
         self.is_stale |= (
@@ -126,7 +133,7 @@ class FastLoop:
         gap = int(self._missing_frames[bridged[rows.channels]].max(initial=0))
         return Fit(
             frame, model, predicted, state, step, residual, jumps, aligned, self._gains, self.held,
-            self.soft.target, present, gap, scale, has_converged,
+            self.soft.target, present, spikes, gap, scale, has_converged,
         )  # fmt: skip
 
     def hold_taps(self, taps: Ints, values: Floats) -> None:
@@ -261,13 +268,9 @@ class FastLoop:
         if not self._noise.is_known:
             return np.empty(0, np.int64), scale
         scale = min(scale, P.most_misfit)
-        errors = screening.left_out_errors(model, left, model.residual_variance)
-        is_material = np.abs(errors) > P.material_sigmas * screening.declared_error(self._rows, readings)
-        is_suspect = scores > P.gate * scale
-        if not (is_suspect & is_material).any():
-            return np.empty(0, np.int64), scale
-        scores *= screening.preferences(self._rows, errors, jumps, self._switches.reads_zero)
-        return screening.worst_rows(model, scores, is_suspect, is_material), scale
+        rows, reads_zero = self._rows, self._switches.reads_zero
+        material = screening.material_error(rows, screening.declared_error(rows, readings))
+        return screening.contradicted(rows, model, left, P.gate * scale, material, jumps, reads_zero), scale
 
 
 def moved(state: State, step: Floats) -> State:

@@ -32,7 +32,8 @@ class Findings:
         """`residual` is the hard rows' at the joint solution: for one that is left out, its whole error."""
         rows, fast = self._rows, self._fast
         out = np.flatnonzero(fit.present & ~fit.model.used)
-        declared = screening.declared_error(rows, fit.readings)[out]
+        declared = screening.declared_error(rows, fit.readings)
+        declared, material = declared[out], screening.material_error(rows, declared)[out]
         is_tap = (out >= rows.taps.start) & (out < rows.taps.stop)
         tolerance = np.where(is_tap, P.tap_sigmas, P.faulty_sigmas) * self._class_scale * declared
         predicted = self._predicted_variance(fit, joint, out)
@@ -42,7 +43,7 @@ class Findings:
         )
         scores = (screening.parts(residual[out]) ** 2 / (fit.model.variance[out] + predicted)).sum(axis=1)
         size = np.abs(residual[out])
-        fits = (scores < P.gate / 2 * fit.misfit_scale) | (size < P.material_sigmas * declared / 2)
+        fits = (scores < P.gate / 2 * fit.misfit_scale) | (size < material / 2)
         fast.aside[out[fits]] = False
         self.aside_frames = (self.aside_frames + fit.present) * fast.aside
 
@@ -55,7 +56,8 @@ class Findings:
         named = ((self._faulty_frames >= self._lasting) & is_judged) | (self._named & fast.aside)
         for row in np.flatnonzero(named != self._named).tolist():
             self._announce(row, fit, residual, blank) if named[row] else self._absolve(row)
-        named[rows.taps] = self._faulty_frames[rows.taps] = 0
+        self._faulty_frames[rows.taps][named[rows.taps]] = 0  # a tap that has been named is right again
+        named[rows.taps] = False
         self._named = named
         self.is_busy = bool(named.any() or self.aside_frames.any() or self._faulty_frames.any())
         rejected = zip(out.tolist(), np.sqrt(scores).tolist(), strict=True)

@@ -15,7 +15,7 @@ from state_estimators.hybrid.rows import Rows, State
 from state_estimators.hybrid.soft_rows import robust_share
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
-_LEAST_REDUNDANCY = 1e-6  # below it a row is critical, and its residual is rounding
+LEAST_REDUNDANCY = 1e-6  # below it a row is critical, and its residual is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Lineariser:
         state_variance, fitted = self._gain.variances()
         fitted = fitted.reshape(-1, 2)
         redundancy = np.where(weights > 0, 1 - fitted * weights, 0)[:hard]
-        judged = redundancy > _LEAST_REDUNDANCY
+        judged = redundancy > LEAST_REDUNDANCY
         return LinearModel(
             self.equations,
             circuit,
@@ -105,7 +105,7 @@ class Lineariser:
             factor,
             state_variance,
             fitted,
-            np.where(judged, variance[:hard] * np.maximum(redundancy, _LEAST_REDUNDANCY), np.inf),
+            np.where(judged, variance[:hard] * np.maximum(redundancy, LEAST_REDUNDANCY), np.inf),
             factor.inverse_columns(self._border_variables),
         )
 

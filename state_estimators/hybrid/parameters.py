@@ -45,6 +45,8 @@ class Parameters:
     light_load_share: float = 0.1  # of the typical current: below it a class no longer holds as a share
     most_misfit: float = 9.0  # in variance, by which a poor fit everywhere may raise the gate
     material_sigmas: float = 0.5  # of a transformer's declared error: less is not worth leaving out
+    material_current_share: float = 0.02  # of the typical current, for the same purpose
+    lone_jump_shares: tuple[float, float] = (0.005, 0.05)  # of a voltage and a current, in one frame
     faulty_sigmas: float = 6.0  # the same: more is no longer within its class
     tap_sigmas: float = 1.5  # of `held_class_share`: half a tap step
     gross_share: float = 0.1  # beyond this a linear fit of the gain would smear it over its neighbours

@@ -6,13 +6,15 @@ PMU's clock has jumped" competes with "this channel is bad" on equal terms, and 
 
 import numpy as np
 
-from state_estimators.hybrid.linear_model import LinearModel
+from state_estimators.hybrid.linear_model import LEAST_REDUNDANCY, LinearModel
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 _MEDIAN_SCORE = 2 * np.log(2)  # of chi-square with two degrees of freedom
 _FEWEST_FOR_MEDIAN = 8
+_MOST_AT_ONCE = 24
+_LEFT_CRITICAL = 1e-4  # of a residual's variance: what remains is rounding
 # Rows that explain a conflict equally well are told apart by these shares, added to their scores.
 _FOR_CURRENT, _FOR_TAP, _FOR_JUMP, _FOR_ZERO = 0.04, 0.08, 0.1, 0.5
 
@@ -30,6 +32,15 @@ def declared_error(rows: Rows, readings: Complexes) -> Floats:
     error[rows.channels] = shares * np.maximum(np.abs(readings), least)
     error[rows.balances] = P.idle_bus_share * rows.typical_current
     return error
+
+
+def material_error(rows: Rows, declared: Floats) -> Floats:
+    """(hard rows,) below which leaving a row out is not worth a new factor."""
+    material = P.material_sigmas * declared
+    currents = material[: rows.balances.stop]
+    is_current = np.r_[~rows.model.is_voltage, np.ones(len(rows.balanced), bool)]
+    np.maximum(currents, is_current * P.material_current_share * rows.typical_current, out=currents)
+    return material
 
 
 def misfit_scale(scores: Floats) -> float:
@@ -57,16 +68,44 @@ def has_jumped(errors: Complexes, jumps: Complexes) -> Bools:
     return np.abs(jumps - errors) < np.abs(errors) / 2
 
 
-def worst_rows(model: LinearModel, scores: Floats, is_suspect: Bools, is_material: Bools) -> Ints:
-    """The suspects that outscore every row with which they share a variable: one error smears over many."""
-    jacobian, suspects = model.jacobian, np.flatnonzero(is_suspect)
-    claimed = np.zeros(jacobian.shape[1], bool)
-    worst: list[int] = []
-    for row in suspects[np.argsort(-scores[suspects], kind="stable")]:
-        if worst and scores[row] < scores[worst[0]] / 4:
+def contradicted(
+    rows: Rows,
+    model: LinearModel,
+    residual: Floats,
+    gate: float,
+    material: Floats,
+    jumps: Complexes,
+    reads_zero: Bools,
+) -> Ints:
+    """The rows whose errors are both sure and material.
+
+    One error smears over many residuals, so the worst row is taken out and the rest are judged again.
+    That needs no new factor: with Ω the residuals' covariance, it is one step of Cholesky's method on Ω.
+    """
+    hard, residual, variance = rows.hard, residual.copy(), model.residual_variance.copy()
+    found: list[int] = []
+    taken_out: list[Floats] = []
+    for _ in range(_MOST_AT_ONCE):
+        scores = (residual**2 / variance).sum(axis=1)
+        errors = left_out_errors(model, residual, variance)
+        is_material = (scores > gate) & (np.abs(errors) > material)
+        if not is_material.any():
             break
-        variables = jacobian.indices[jacobian.indptr[2 * row] : jacobian.indptr[2 * row + 1]]
-        if is_material[row] and not claimed[variables].any():
-            worst.append(row)
-        claimed[variables] = True
-    return np.array(worst, np.int64)
+        row = int(np.argmax(scores * preferences(rows, errors, jumps, reads_zero)))
+        found += [row] * int(is_material[row])
+        for part in np.flatnonzero(np.isfinite(variance[row])):
+            unit = np.zeros(model.weights.shape)
+            unit[row, part] = 1
+            column = -(model.jacobian @ model.factor.solve(model.transposed @ unit.ravel())).reshape(-1, 2)[
+                :hard
+            ]
+            column[row, part] += model.variance[row, part]
+            for earlier in taken_out:
+                column -= earlier * earlier[row, part]
+            if column[row, part] > LEAST_REDUNDANCY * model.variance[row, part]:
+                taken_out.append(column / np.sqrt(column[row, part]))
+                residual -= column * residual[row, part] / column[row, part]
+                variance -= taken_out[-1] ** 2
+        variance[variance < _LEFT_CRITICAL * model.residual_variance] = np.inf
+        variance[row] = np.inf
+    return np.array(found, np.int64)

@@ -1,0 +1,59 @@
+"""Readings that jump while the rest of their PMU stands still.
+
+The grid cannot move a voltage and leave its currents as they were, so such a reading is held back for
+one frame. That protects the readings that no other checks. If the next frame repeats it, it is let in.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows
+from state_estimators.hybrid.white_noise import WhiteNoise
+from state_estimators.protocol import BadDatum, Bools, Complexes, Ints
+
+_STILL_SHARE = 0.1  # of the jump, in relative terms, that the PMU's other channels may move
+
+
+@dataclass(frozen=True, eq=False)
+class Spikes:
+    channels: Ints
+    bad_data: tuple[BadDatum, ...]
+
+
+_NONE = Spikes(np.empty(0, np.int64), ())
+
+
+class SpikeWatch:
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._shares = np.where(rows.model.is_voltage, *P.lone_jump_shares)
+        self._last: Complexes = np.full(rows.channels.stop, np.nan, complex)
+        self._held_back = _NONE
+
+    def find(self, phasors: Complexes, noise: WhiteNoise, turn: Complexes, judged: Bools) -> Spikes:
+        """`turn` is each bus's in the last frame."""
+        expected, self._last = self._last * turn[self._rows.channel_column], phasors
+        again, self._held_back = self._held_back.channels, _NONE
+        jumps, sizes = np.abs(phasors - expected), np.abs(expected)
+        beyond_noise = jumps - np.sqrt(2 * P.gate) * noise.sigma
+        jumped = judged & (beyond_noise > self._shares * sizes)
+        if not (noise.is_known and jumped.any()):
+            return _NONE
+        jumped[again] = False
+        pmu, pmus = self._rows.model.channel_pmu, len(self._rows.model.pmu_column)
+        moves = np.where(judged, beyond_noise / np.maximum(sizes, P.finest_pu), np.nan)
+        largest = np.zeros(pmus)
+        np.maximum.at(largest, pmu[jumped], moves[jumped])
+        limit = _STILL_SHARE * np.minimum(largest, 1)[pmu]
+        moving, still = (np.bincount(pmu[which], minlength=pmus) for which in (moves > limit, moves <= limit))
+        channels = np.flatnonzero(jumped & ((moving == 1) & (still > 0))[pmu])
+        self._last = phasors.copy()
+        self._last[channels] = expected[channels]
+        sigmas = jumps[channels] / noise.sigma[channels]
+        bad_data = tuple(
+            BadDatum(c, "rejected", size) for c, size in zip(channels.tolist(), sigmas, strict=True)
+        )
+        self._held_back = Spikes(channels, bad_data)
+        return self._held_back
