@@ -175,7 +175,7 @@ class System:
     def _frame_bytes(self) -> Floats:
         """For each area, at most: its PMUs' blocks, and a recorded status for each end of its branches."""
         of_pmus = [
-            16 + 8 * len(p.channels) + 32 * len(p.spec.map) + 16 * len(p.spec.breakers) for p in self.pmus
+            16 + 8 * len(p.channels) + 32 * len(p.spec.map) + 2 * len(p.spec.breakers) for p in self.pmus
         ]
         count, (near, far) = len(self.area_names), self.area_of_bus[self.grid.branches.ends].T
         branches = np.bincount(np.r_[near, far[far != near]], minlength=count)

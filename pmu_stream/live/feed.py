@@ -48,7 +48,14 @@ class AreaFeed:
     """
 
     def __init__(
-        self, system: System, area: Area, urls: Sequence[str], *, lossless: bool, log: FilteringBoundLogger
+        self,
+        system: System,
+        area: Area,
+        urls: Sequence[str],
+        *,
+        lossless: bool,
+        log: FilteringBoundLogger,
+        corrects_channels: bool = False,
     ) -> None:
         self._system, self._area, self._log, self._lossless = system, area, log, lossless
         self.counters: Counter[str] = Counter(dict.fromkeys(TROUBLES, 0))
@@ -65,7 +72,7 @@ class AreaFeed:
         self._in_step = LosslessAligner(count, system.rate)
         self._wirings: dict[int, Wiring] = {}
         self._screens: dict[int, Plausibility] = {}
-        self._was_ever_wired = False
+        self._was_ever_wired, self._corrects_channels = False, corrects_channels
         self._warned_at: dict[tuple[int, str], float] = {}
 
     @property
@@ -132,8 +139,13 @@ class AreaFeed:
             return sample
         if data.is_leap_second:
             sample = replace(sample, is_leap_second=True)
-        sample = self._screens[index].screen(sample)
-        self._report(self._screens[index].new_problems())
+        screen = self._screens[index]
+        sample = screen.screen(sample)
+        self._report(screen.new_problems())
+        if self._corrects_channels and screen.held_count:
+            screens = self._screens.values()
+            if sum(each.proven_count for each in screens) > sum(each.held_count for each in screens):
+                screen.let_through()
         return sample
 
     def _rewire(self, index: int, configuration: Configuration) -> Wiring:

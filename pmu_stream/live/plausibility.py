@@ -2,6 +2,9 @@
 
 A wrong base, ratio or phase order scales every reading alike, so the estimate would follow it with small
 residuals. After one plausible reading the PMU is trusted, and a real fault or outage passes through.
+
+A method that names and corrects such channels itself can do so only against sound ones. It gets them all
+once most of the area's voltages have been plausible.
 """
 
 import math
@@ -30,6 +33,7 @@ class Plausibility:
         self._system, self._area = system, area
         self._pmu_of = np.repeat(np.arange(len(area.pmus)), [len(pmu.channels) for pmu in area.pmus] or 0)
         self._unproven = rows[np.array([area.channels[row].is_voltage for row in rows.tolist()], bool)]
+        self.proven_count = 0
         self._strikes = np.zeros(len(area.channels), int)
         self._to_report: list[tuple[int, float]] = []
 
@@ -46,11 +50,19 @@ class Plausibility:
         self._to_report += [
             (row, abs(sample.phasors[row])) for row in wrong[self._strikes[wrong] == self._system.rate]
         ]
+        self.proven_count += int((~is_wrong & ~np.isnan(magnitude)).sum())
         self._unproven = self._unproven[is_wrong | np.isnan(magnitude)]
         is_held = np.zeros(len(hertz), bool)
         is_held[self._pmu_of[self._unproven[self._strikes[self._unproven] > 0]]] = True
         phasors = np.where(is_held[self._pmu_of], np.nan, sample.phasors)
         return replace(sample, phasors=phasors, hertz=np.where(is_held, np.nan, hertz))
+
+    @property
+    def held_count(self) -> int:
+        return int(np.count_nonzero(self._strikes[self._unproven]))
+
+    def let_through(self) -> None:
+        self._unproven = self._unproven[self._strikes[self._unproven] == 0]
 
     def new_problems(self) -> Iterator[InputError]:
         while self._to_report:

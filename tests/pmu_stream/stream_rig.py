@@ -100,11 +100,11 @@ class Device:
 class Rig:
     """The feed's clock stands still unless the test moves it, so a busy machine changes nothing."""
 
-    def __init__(self, system, sources, area=None, lossless=False):
+    def __init__(self, system, sources, area=None, lossless=False, **options):
         self.devices = [source for source in sources if isinstance(source, Device)]
         log, self._capture = captured_log()
         urls = [getattr(source, "url", source) for source in sources]
-        self.feed = AreaFeed(system, area or system.whole, urls, lossless=lossless, log=log)
+        self.feed = AreaFeed(system, area or system.whole, urls, lossless=lossless, log=log, **options)
         self.now = time.monotonic()
         self.samples, self.also = [], []
 

@@ -114,3 +114,16 @@ def test_a_fault_passes_once_the_voltage_has_been_plausible():
 def test_senseless_maps_are_refused(entry):
     with pytest.raises(ValidationError):
         PhasorMap.model_validate(entry)
+
+
+@pytest.mark.parametrize(
+    ("magnitudes", "passed"),
+    [([1, 1, 1.73], [1, 1, 1.73]), ([1, 1, 0], [1, 1, 0]), ([1.73, 1.73, 1], [np.nan, np.nan, 1])],
+    ids=["mis-scaled", "dead", "most are wrong"],
+)
+def test_a_method_that_corrects_channels_gets_a_wrong_voltage_among_sound_ones(magnitudes, passed):
+    system = ieee14_with("".join(f'[[pmu]]\nbus = {bus}\nchannels = ["V{bus}"]\n' for bus in (1, 2, 3)))
+    frames = [hand.data(k, *(hand.block([size * VOLTS]) for size in magnitudes)) for k in range(2)]
+    device = streaming([Pmu("P", bus, (f"V{bus}",)) for bus in (1, 2, 3)], *frames)
+    with Rig(system, [device], corrects_channels=True) as rig:
+        np.testing.assert_allclose(rig.take(2)[1].phasors, passed, rtol=1e-6)
