@@ -67,6 +67,8 @@ class LiveArea:
         convert: Relayout | None = None
 
         def write(sample: Sample) -> None:
+            if sample.is_leap_second:  # its stamps repeat, and a recording's must rise
+                return
             writer.write(convert(sample) if convert else sample)
             append(_drained(text))
 
