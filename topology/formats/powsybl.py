@@ -9,6 +9,7 @@ import io
 import logging
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -43,21 +44,20 @@ def parse_powsybl(content: bytes, suffix: str, path: Path) -> Grid:
         network = pypowsybl.network.load_from_binary_buffer(_archive(content, suffix, path))
         with warnings.catch_warnings(action="ignore"):  # of columns that are not read
             return replace(_Case(network).grid(path), frequency_hz=50 if suffix == ".uct" else None)
-    except (pypowsybl.PyPowsyblError, zipfile.BadZipFile) as error:
+    except (pypowsybl.PyPowsyblError, ArithmeticError) as error:
         said = " ".join(str(error).split())[:200].rstrip(".")
         raise InputError(path, f"PowSyBl cannot read it ({said})", _CURE) from None
 
 
 def _archive(content: bytes, suffix: str, path: Path) -> io.BytesIO:
     """PowSyBl tells a format by a file's name, and would pick up similar names from a folder."""
-    if suffix == ".zip":
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
-                raise too_large(path, _MAX_UNPACKED_BYTES)
-            # CGMES profiles are often zipped one by one, or kept in a folder.
-            members = dict(_members(archive, path))
-    else:
-        members = {f"grid{suffix}": content}
+    try:
+        members = dict(_members(content, path)) if suffix == ".zip" else {f"grid{suffix}": content}
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError):
+        cure = "Pack it again as a plain zip."
+        raise InputError(path, "the zip is damaged, cut short or has a password", cure) from None
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, data in members.items():
@@ -66,19 +66,20 @@ def _archive(content: bytes, suffix: str, path: Path) -> io.BytesIO:
     return packed
 
 
-def _members(archive: zipfile.ZipFile, path: Path) -> Iterable[tuple[str, bytes]]:
-    room = _MAX_UNPACKED_BYTES
-    for member in archive.infolist():
-        name = Path(member.filename).name
-        if member.is_dir() or name.startswith("."):
-            continue
-        if not name.lower().endswith(".zip"):
-            yield name, archive.read(member)
-            continue
-        with zipfile.ZipFile(io.BytesIO(archive.read(member))) as inner:
-            if (room := room - sum(part.file_size for part in inner.infolist())) < 0:
+def _members(content: bytes, path: Path) -> Iterable[tuple[str, bytes]]:
+    """CGMES profiles are often kept in a folder, or zipped one by one."""
+    room, archives = _MAX_UNPACKED_BYTES, [(content, True)]
+    while archives:
+        packed, is_outer = archives.pop()
+        with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+            if (room := room - sum(member.file_size for member in archive.infolist())) < 0:
                 raise too_large(path, _MAX_UNPACKED_BYTES)
-            yield from ((Path(part.filename).name, inner.read(part)) for part in inner.infolist())
+            for member in archive.infolist():
+                name = Path(member.filename).name
+                if is_outer and name.lower().endswith(".zip") and not name.startswith("."):
+                    archives.append((archive.read(member), False))
+                elif not (member.is_dir() or name.startswith(".")):
+                    yield name, archive.read(member)
 
 
 def bus_numbers(identifiers: Iterable[str]) -> dict[str, int]:

@@ -96,7 +96,7 @@ def test_profiles_may_be_zipped_one_by_one_in_a_folder(tmp_path):
 @pytest.mark.parametrize("name", ["grid.zip", "grid.xiidm", "grid.uct"])
 def test_refusals(tmp_path, monkeypatch, name):
     (tmp_path / name).write_text("<nothing/>")
-    with pytest.raises(InputError, match="cannot read it"):
+    with pytest.raises(InputError, match=r"cannot read it|zip is damaged"):
         read_case(tmp_path / name)
     monkeypatch.setitem(sys.modules, "pypowsybl", None)
     with pytest.raises(InputError, match="pip install pypowsybl"):
