@@ -19,6 +19,7 @@ from area_agent.neighbour import Neighbour
 from area_agent.plan import options_for
 from area_agent.reload import Relayout, is_same
 from area_agent.report import Report
+from area_agent.scada_inlet import ScadaInlet
 from area_agent.slow_loop import Submit, run_at_once
 from area_agent.stepper import Memory, Stepper
 from area_agent.terms import border_terms
@@ -81,6 +82,10 @@ class Agent:
     def take_scan(self, scan: Scan) -> None:
         """SCADA values, for the next frame that begins."""
         self._stepper.scans.append(scan)
+
+    def read_scada(self, inlet: ScadaInlet | None) -> None:
+        """Each frame, as it begins, takes the values that are due from here. Call again after `remodel`."""
+        self._stepper.scada = inlet
 
     def take_message(self, message: BoundaryMessage, now: float) -> None:
         neighbour = self.neighbours.get(message.sender)

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from area_agent.agent import Agent
 from area_agent.plan import working_areas
 from area_agent.report import Report
+from area_agent.scada_inlet import ScadaInlet
 from pmu_stream.sample import Sample
+from scada_stream.spool import Spool, SpoolReader
 from state_estimators.methods import Method
 from state_estimators.protocol import Calibration, Options
 from topology.system import System
@@ -18,12 +20,16 @@ def run_in_process(
     options: Options,
     *,
     calibrations: Mapping[str, Calibration] | None = None,
+    scans: Mapping[str, Spool] | None = None,
 ) -> Iterator[list[Report]]:
     """For each frame, the report of every working area. Bad settings are refused before the first."""
     areas = working_areas(system, method)
     agents = {area.name: Agent(system, area, method, options, live=False) for area in areas}
     for name, calibration in (calibrations or {}).items():
         agents[name].recall(calibration)
+    for area in areas:
+        if scans and area.name in scans:
+            agents[area.name].read_scada(ScadaInlet(system, area, SpoolReader(scans[area.name])))
 
     def frames() -> Iterator[list[Report]]:
         for sample in samples:

@@ -25,6 +25,7 @@ from area_agent.operations.worker import Worker
 from area_agent.plan import working_area
 from area_agent.reload import is_same, relayout, require_reloadable
 from area_agent.report import LoggedEvent, Report
+from area_agent.scada_inlet import ScadaInlet
 from area_agent.slow_loop import run_at_once
 from coordinator_free_net.keys import area_keys
 from coordinator_free_net.mesh import Mesh
@@ -32,6 +33,7 @@ from coordinator_free_net.messages import EstimateMessage, EventNote
 from pmu_stream.live.feed import AreaFeed
 from pmu_stream.live.sockets import warn_if_loopback
 from pmu_stream.sample import Sample
+from scada_stream.values import ScanSource
 from state_estimators.methods import Method
 from state_estimators.protocol import Calibration, Event, EventKind, Options
 from topology.system import Area, System
@@ -131,6 +133,10 @@ class AreaProcess:
 
     def recall(self, calibration: Calibration) -> None:
         self._agent.recall(calibration)
+
+    def read_scada(self, source: ScanSource | None) -> None:
+        """A source places its values on one grid, so give a new one `on_reload`."""
+        self._agent.read_scada(ScadaInlet(self._system, self._area, source) if source else None)
 
     def keep_checkpoints(self, path: Path) -> None:
         file = self._checkpoint = CheckpointFile(

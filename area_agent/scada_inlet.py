@@ -54,4 +54,6 @@ class ScadaInlet:
         branch = np.where(values["branch"] < 0, -1, np.searchsorted(area.branch_rows, values["branch"]))
         is_tap = values["kind"] == ValueKind.TAP  # on a tie line, it may be at the neighbour's end
         column[is_tap] = area.grid.branches.ends[branch[is_tap]].min(axis=1)
-        return Scan(values["kind"].astype(np.int64), column, branch, values["value"].copy(), values["sigma"].copy())
+        return Scan(
+            values["kind"].astype(np.int64), column, branch, values["value"].copy(), values["sigma"].copy()
+        )

@@ -14,6 +14,7 @@ from area_agent.model import area_model, model_channel_rows
 from area_agent.neighbour import lasting_frames
 from area_agent.nodes import NodeMap
 from area_agent.report import Report, polar_deviations
+from area_agent.scada_inlet import ScadaInlet
 from area_agent.slow_loop import SlowLoop, Submit, run_at_once
 from area_agent.timeline import LONGEST_GAP_S, Slot
 from state_estimators.common.quality import Grader
@@ -74,6 +75,7 @@ class Stepper:
         self._build_model(NodeMap(system, area))
         self.events: list[Event] = []  # for the next report
         self.scans: list[Scan] = []  # for the next frame
+        self.scada: ScadaInlet | None = None
         self.slow_loop = SlowLoop(submit)
         self._method, self._options, self._live = method, options, live
         try:
@@ -213,13 +215,17 @@ class Stepper:
     def _restart(self) -> None:
         self._estimator = self._method.build(self.model, self._options)
         self.slow_loop.serve(self._estimator)
+        if self.scada:
+            self.scada.repeat_taps()
 
     def _frame(self, slot: Slot) -> Frame:
         sample = slot.sample
         phasors = sample.phasors[self._channel_rows] if sample else self._nothing.phasors
         hertz = (sample or self._nothing).hertz
-        if sample and sample.breakers:
-            self._switch(sample.breakers)
+        scan, switches = self.scada.take(slot.time) if self.scada else (None, {})
+        self.scans += [scan] if scan else []
+        if breakers := {**switches, **(sample.breakers if sample else {})}:  # a PMU's report is the newer
+            self._switch(breakers)
         present = np.abs(phasors) < self._largest
         complete = bool(present.all())
         if not (complete and self._all_well):

@@ -16,14 +16,18 @@ _GROUPED_BUS = re.compile(r"[1-9]\d{0,2}([,' ]\d{3})+", re.ASCII)
 _DATE = re.compile(r"\d+[-/. ]+[^\W\d]{3,4}\b.*|[^\W\d]{3,4}[-/. ]+\d+|\d+([-/.])\d+\1\d+.*")
 
 
-def _tidy(cell: str) -> str:
+class UnknownElementError(CellError):
+    """The case lacks this bus or branch."""
+
+
+def tidy(cell: str) -> str:
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_DASHES)
     # A spreadsheet needs '5-6 or ="5-6" to keep it from becoming a date, and may save either.
     return text.strip().lstrip("'=").strip('"')
 
 
 def read_kind(cell: str) -> Kind:
-    kind = _KINDS.get(_tidy(cell).lower())
+    kind = _KINDS.get(tidy(cell).lower())
     if kind is None:
         cure = "Use vm, p or q; or for phasors va, im or ia."
         raise CellError(f"{quoted(cell)} is not a kind of measurement", cure)
@@ -32,7 +36,7 @@ def read_kind(cell: str) -> Kind:
 
 def read_element(grid: Grid, kind: Kind, cell: str) -> tuple[int, int] | None:
     """The positions of the meter's bus and branch; None where the case has that part of the grid dead."""
-    text = _tidy(cell)
+    text = tidy(cell)
     match = _ELEMENT.fullmatch(re.sub(r"\D", "", text) if _GROUPED_BUS.fullmatch(text) else text)
     if match is None:
         if _DATE.fullmatch(text):
@@ -43,7 +47,7 @@ def read_element(grid: Grid, kind: Kind, cell: str) -> tuple[int, int] | None:
     buses = [int(number) for number in match.groups()[:2] if number]
     for bus in buses:
         if bus not in grid.position and bus not in grid.isolated:
-            raise CellError(f"the case has no bus {bus}", "Use the case's own bus numbers.")
+            raise UnknownElementError(f"the case has no bus {bus}", "Use the case's own bus numbers.")
     if len(buses) == 2 and kind in (Kind.VM, Kind.VA):
         raise CellError(f"a voltage is at a bus, and {quoted(cell)} is a branch", f"Write {buses[0]}.")
     if not grid.isolated.isdisjoint(buses):
@@ -54,5 +58,6 @@ def read_element(grid: Grid, kind: Kind, cell: str) -> tuple[int, int] | None:
     name = f"{buses[0]}-{buses[1]}" + (f"#{circuit}" if circuit != 1 else "")
     if name not in grid.branch_end:
         there = [end for end in grid.branch_end if end.startswith(f"{buses[0]}-")]
-        raise CellError(f"the case has no branch {name}", f"Bus {buses[0]} has {listing(there) or 'none'}.")
+        cure = f"Bus {buses[0]} has {listing(there) or 'none'}."
+        raise UnknownElementError(f"the case has no branch {name}", cure)
     return grid.position[buses[0]], grid.branch_end[name][0]

@@ -43,7 +43,9 @@ class Meter(NamedTuple):
             return value, 0.0
         if self.kind == ValueKind.TAP:
             if not TAP_RANGE[0] <= value <= TAP_RANGE[1]:
-                cure = "Give the ratio, such as 0.975; or for a position, add the columns `step` and `neutral`."
+                cure = (
+                    "Give the ratio, such as 0.975; or for a position, add the columns `step` and `neutral`."
+                )
                 raise CellError(f"a tap's ratio cannot be {value:g}", cure)
             return value, 0.0
         if not abs(value / self.per_unit) <= LARGEST_PU:

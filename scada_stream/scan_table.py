@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from scada_stream.elements import UnknownBusError
+from scada_stream.elements import UnknownElementError
 from scada_stream.measurements import Measurements
 from scada_stream.meters import READINGS, LeftOut, Meter, find_meter, tap_ratio
 from scada_stream.plausibility import check_plausible
@@ -40,7 +40,7 @@ class Conventions:
     units: str = "pu"
     zone: tzinfo | None = None  # of times with no offset; None is UTC
     units_switch: str = "--scada-units si"  # how the user chooses kV, MW and Mvar
-    is_partial_case: bool = False  # so a bus that it lacks is another area's
+    is_partial_case: bool = False  # so what it lacks is another area's
 
 
 class _Checker:
@@ -49,7 +49,13 @@ class _Checker:
     def __init__(self, grid: Grid, conventions: Conventions, name: str, word: str, warn: Warn) -> None:
         if conventions.units not in ("pu", "si"):
             raise InputError("units", f"'{conventions.units}' is not a choice", "Use 'pu' or 'si'.")
-        self._grid, self._conventions, self._name, self._word, self._warn = grid, conventions, name, word, warn
+        self._grid, self._conventions, self._name, self._word, self._warn = (
+            grid,
+            conventions,
+            name,
+            word,
+            warn,
+        )
         self._meters: dict[tuple[str, str, str], Meter | str] = {}
         self._left_out: Counter[str] = Counter()
         self._first_left_out: dict[str, int] = {}
@@ -61,7 +67,7 @@ class _Checker:
             except LeftOut as reason:
                 found = str(reason)
             except CellError as error:
-                if not (self._conventions.is_partial_case and isinstance(error, UnknownBusError)):
+                if not (self._conventions.is_partial_case and isinstance(error, UnknownElementError)):
                     raise self.refusal(line, error) from None
                 found = ""
             self._meters[kind, element, unit] = found
@@ -99,9 +105,12 @@ class _Checker:
         per_unit = {m[:3]: m.per_unit for m in self._meters.values() if not isinstance(m, str)}
         readings = Measurements(
             np.array([READINGS[kind] for kind in values["kind"].tolist()], np.int64),
-            *(values[field] for field in ("bus", "branch", "value", "sigma")),
-            unit=np.array([per_unit[meter] for meter in values[["kind", "bus", "branch"]].tolist()]),
-            line=np.zeros(len(values), np.int64),
+            values["bus"],
+            values["branch"],
+            values["value"],
+            values["sigma"],
+            np.array([per_unit[meter] for meter in values[["kind", "bus", "branch"]].tolist()]),
+            np.zeros(len(values), np.int64),
         )
         try:
             check_plausible(self._grid, readings, self._name, self._warn)
@@ -148,7 +157,9 @@ def _table_records(table: Table, clock: _Clock | None, checker: _Checker, warn: 
     optional = [table.find(*names) for names in (UNIT_COLUMN, ["quality"], ["step"], ["neutral"])]
     unit, quality, step, neutral = optional
     needed += clock.columns if clock else []
-    if others := [quoted(name) for n, name in enumerate(table.columns) if name and n not in needed + optional]:
+    if others := [
+        quoted(name) for n, name in enumerate(table.columns) if name and n not in needed + optional
+    ]:
         warn(f"{table.name}: these columns are not read: {listing(others, 8)}.")
 
     def number(row: Row, column: int | None) -> float:
@@ -189,7 +200,10 @@ def scans_from_memory(given: Any, grid: Grid, conventions: Conventions, warn: Wa
             try:
                 time, kind, element, value, sigma, unit = (*row, "") if len(row) == len(HEADER) else row
                 value = _SWITCH_WORDS.get(value.strip().lower(), value) if isinstance(value, str) else value
-                time, value, sigma = seconds(time), *(math.nan if n is None else float(n) for n in (value, sigma))
+                time, value, sigma = (
+                    seconds(time),
+                    *(math.nan if n is None else float(n) for n in (value, sigma)),
+                )
             except (TypeError, ValueError):
                 cause = f"{quoted(repr(row))} is not a time, a kind, an element and two numbers"
                 cure = "Give rows such as (1767225600.0, 'p', '5-6', 0.44, 0.01), with UNIX seconds or dates."

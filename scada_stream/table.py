@@ -21,8 +21,8 @@ MAX_MEASUREMENTS = 1_000_000
 LARGEST_PU = 1e6
 # Beyond this ratio of sigmas, rounding in the gain matrix wipes out the ordinary readings.
 TIGHTEST = 1e-3
-_COLUMNS = (("kind", "type"), ("element",), ("value",), ("sigma", "std", "std_dev"))
-_UNIT_COLUMN = ("unit", "units")
+COLUMNS = (("kind", "type"), ("element",), ("value",), ("sigma", "std", "std_dev"))
+UNIT_COLUMN = ("unit", "units")
 
 Warn = Callable[[str], None]
 
@@ -32,9 +32,9 @@ def source_name(path: str | Path) -> str:
 
 
 def read_measurements(path: Path, grid: Grid, units: str, warn: Warn) -> Measurements:
-    with open_table(path, [names[0] for names in _COLUMNS], warn=warn) as table:
-        kind, element, value, sigma = used = [table.column(*names) for names in _COLUMNS]
-        unit = table.find(*_UNIT_COLUMN)
+    with open_table(path, [names[0] for names in COLUMNS], warn=warn) as table:
+        kind, element, value, sigma = used = [table.column(*names) for names in COLUMNS]
+        unit = table.find(*UNIT_COLUMN)
         if others := [
             quoted(name) for n, name in enumerate(table.columns) if name and n not in (*used, unit)
         ]:

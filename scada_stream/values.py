@@ -51,7 +51,14 @@ def own_values(values: Values, area: Area) -> Values:
 
 def newest(values: Values) -> Values:
     """One value a meter. Of two at the same time the more exact counts, whatever their order."""
-    keys = (values["value"], -values["sigma"], values["time"], values["branch"], values["bus"], values["kind"])
+    keys = (
+        values["value"],
+        -values["sigma"],
+        values["time"],
+        values["branch"],
+        values["bus"],
+        values["kind"],
+    )
     ordered = values[np.lexsort(keys)]
     meters = ordered[["kind", "bus", "branch"]]
     return ordered[np.r_[meters[1:] != meters[:-1], True]] if len(values) else values

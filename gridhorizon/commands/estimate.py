@@ -12,6 +12,8 @@ from gridhorizon.commands.options import (
     MethodOption,
     OutputOption,
     RecordingArgument,
+    ScadaOption,
+    ScadaUnitsOption,
     SystemArgument,
     TagsOption,
     TimezoneOption,
@@ -35,6 +37,8 @@ def command(
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
     calibration: CalibrationOption = None,
+    scada: ScadaOption = None,
+    scada_units: ScadaUnitsOption = None,
     *,
     options: "Options",
 ) -> None:
@@ -47,6 +51,7 @@ def command(
     from area_agent.plan import working_areas
     from gridhorizon.commands.progress import progress_bar
     from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
+    from gridhorizon.jobs.recorded_scans import using_scans
     from gridhorizon.results.result_files import ResultFiles
     from pmu_stream.recordings.files import RecordingFiles
     from pmu_stream.recordings.reading import open_recording
@@ -58,7 +63,7 @@ def command(
     chosen = find_method(method_name(loaded, method))
     files = ResultFiles(output, events, flows, bad_data)
     recorded = RecordingFiles(tuple(recording), tags, timezone)
-    files.check(loaded, inputs=recorded.inputs, others=[calibration])
+    files.check(loaded, inputs=[*recorded.inputs, *filter(None, [scada])], others=[calibration])
     areas = working_areas(loaded, chosen)
 
     def samples() -> Iterator[Sample]:
@@ -67,8 +72,14 @@ def command(
                 show(source.fraction_read or 0)
                 yield sample
 
-    with keeping(calibration, loaded, areas, chosen, options, log) as (recalled, watch):
-        frames = run_in_process(loaded, samples(), chosen, options, calibrations=recalled)
+    scanning = using_scans(
+        scada, loaded, chosen, units=scada_units or units, timezone=timezone, warn=log.warning
+    )
+    with (
+        scanning as (scans, watch_times),
+        keeping(calibration, loaded, areas, chosen, options, log) as (recalled, watch),
+    ):
+        frames = run_in_process(loaded, samples(), chosen, options, calibrations=recalled, scans=scans)
         with progress_bar("Estimating", 1) as show, threadpool_limits(1):
-            files.write(loaded, areas, watch(frames), log)
+            files.write(loaded, areas, watch(watch_times(frames)), log)
     hint_at_method(loaded, method, log.info)

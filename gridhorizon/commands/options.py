@@ -52,6 +52,14 @@ CalibrationOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Start from the calibration in this file, and keep it up to date."),
 ]
+ScadaOption = Annotated[
+    Path | None,
+    typer.Option(metavar="SCANS.csv", help="SCADA values, for hybrid: time, kind, element, value and sigma."),
+]
+ScadaUnitsOption = Annotated[
+    Literal["pu", "si"] | None,
+    typer.Option(help="Of scans with no `unit` column: per unit, or kV, MW and Mvar. Default: as --units."),
+]
 FaultOption = Annotated[
     list[str] | None,
     typer.Option(

@@ -13,6 +13,8 @@ from gridhorizon.commands.options import (
     FlowsOption,
     MethodOption,
     OutputOption,
+    ScadaOption,
+    ScadaUnitsOption,
     SystemArgument,
     TagsOption,
     TimezoneOption,
@@ -42,6 +44,8 @@ def command(
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
     calibration: CalibrationOption = None,
+    scada: ScadaOption = None,
+    scada_units: ScadaUnitsOption = None,
     *,
     options: "Options",
 ) -> None:
@@ -51,6 +55,7 @@ def command(
     from area_agent.plan import working_areas
     from gridhorizon.commands.progress import progress_bar
     from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
+    from gridhorizon.jobs.recorded_scans import using_scans
     from gridhorizon.launcher import notes
     from gridhorizon.launcher.cluster import Cluster
     from gridhorizon.results.result_files import ResultFiles
@@ -62,7 +67,7 @@ def command(
     chosen = method_name(loaded, method)
     files = ResultFiles(output, events, flows, bad_data)
     recorded = RecordingFiles((*recording, *(more or ())), tags, timezone)
-    files.check(loaded, inputs=recorded.inputs, others=[calibration])
+    files.check(loaded, inputs=[*recorded.inputs, *filter(None, [scada])], others=[calibration])
     found = find_method(chosen)
     misses: dict[str, int] = {}
 
@@ -75,12 +80,16 @@ def command(
             log.warning(note.text)
 
     source = notes.Recorded(recorded, units)
+    scanning = using_scans(
+        scada, loaded, found, units=scada_units or units, timezone=timezone, warn=log.warning
+    )
     with (
+        scanning as (scans, watch_times),
         keeping(calibration, loaded, working_areas(loaded, found), found, options, log) as (recalled, watch),
-        Cluster(loaded, source, chosen, options, live=live, calibrations=recalled) as cluster,
+        Cluster(loaded, source, chosen, options, live=live, calibrations=recalled, scans=scans) as cluster,
         progress_bar("Running", 1) as show,
     ):
-        files.write(loaded, cluster.areas, watch(cluster.frames(on_note)), log)
+        files.write(loaded, cluster.areas, watch(watch_times(cluster.frames(on_note))), log)
     if live:
         log.info("finished", deadline_misses=misses)
     hint_at_method(loaded, method, log.info)

@@ -18,6 +18,7 @@ from coordinator_free_net.errors import MeshError, MessageError
 from gridhorizon.jobs.stop_signal import stop_on_signals
 from gridhorizon.launcher import notes
 from pmu_stream.sample import Sample, frame_number
+from scada_stream.spool import SpoolReader
 from user_files.errors import InputError
 
 HEARTBEAT_PERIOD_S = 1.0
@@ -62,6 +63,8 @@ def _run_area(job: notes.AreaJob, parent: Parent, log: FilteringBoundLogger) -> 
 
         if job.calibration:
             process.recall(job.calibration)
+        if job.scans:
+            process.read_scada(SpoolReader(job.scans))
         process.on_report.append(publish)
         gc.freeze()
         process.run(stop)

@@ -14,6 +14,7 @@ from gridhorizon.jobs.method_choice import find_method
 from gridhorizon.launcher import notes
 from gridhorizon.launcher.children import Child
 from gridhorizon.launcher.ports import on_free_ports
+from scada_stream.spool import Spool
 from state_estimators.protocol import Calibration, Options
 from topology.system import System
 from user_files.errors import listing
@@ -37,10 +38,12 @@ class Cluster:
         *,
         live: bool,
         calibrations: Mapping[str, Calibration] | None = None,
+        scans: Mapping[str, Spool] | None = None,
     ) -> None:
         self.areas = working_areas(system, find_method(method))
         self._method, self._options, self._live = method, options, live
         self._calibrations = dict(calibrations or {})  # the newest, so that a restarted area has it
+        self._scans = scans or {}
         self._children: dict[str, Child] = {}
         with ExitStack() as stack:
             self.system = stack.enter_context(on_free_ports(system))
@@ -133,9 +136,9 @@ class Cluster:
             raise
 
     def _give_job(self, name: str) -> None:
-        learnt = self._calibrations.get(name)
+        learnt, scans = self._calibrations.get(name), self._scans.get(name)
         self._children[name].tell(
-            notes.AreaJob(self.system, name, self._method, self._options, self._live, learnt)
+            notes.AreaJob(self.system, name, self._method, self._options, self._live, learnt, scans)
         )
 
     def _stop_all(self) -> None:

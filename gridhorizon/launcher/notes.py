@@ -8,6 +8,7 @@ from typing import Literal
 
 from area_agent.report import Report
 from pmu_stream.recordings.files import RecordingFiles
+from scada_stream.spool import Spool
 from state_estimators.protocol import Calibration, Options
 from topology.grid import Complexes
 from topology.system import System
@@ -21,6 +22,7 @@ class AreaJob:
     options: Options
     live: bool
     calibration: Calibration | None = None
+    scans: Spool | None = None
 
 
 @dataclass(frozen=True)
