@@ -110,4 +110,5 @@ def require_observable(system: System, area: Area, *, locally: bool, zero_inject
     if not len(unobservable_buses(system, area, locally=False)):
         subject += " from its own PMUs alone, as this method needs"
         cure = "Add a PMU at or next to each, within its area, or use the method `fused`."
+    cure += " Or give --method hybrid, which infers what no PMU sees."
     raise InputError(system.path, f"{subject}: nothing measures {buses}", cure)

@@ -49,7 +49,7 @@ class WhiteNoise:
             return
         self._frames += 1
         self._block[place] = phasors
-        if place + 1 == _BLOCK or (self._frames in _FIRST_LOOKS and self._worth.max() < _MEMORY):
+        if place + 1 == _BLOCK or (self._frames in _FIRST_LOOKS and self._worth.max(initial=0) < _MEMORY):
             self._measure(self._block[: place + 1])
 
     def _measure(self, block: Complexes) -> None:

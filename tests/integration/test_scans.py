@@ -70,6 +70,8 @@ def test_refusals_write_nothing(world, tmp_path):
         f"bad.csv, line {line}: the case has no bus 99"
         in estimate(world, output, "--scada", bad, status=2).stderr
     )
-    assert "--method hybrid" in estimate(world, output, "--scada", bad, "-m", "fused", status=2).stderr
+    assert "--method hybrid" in estimate(world, output, "-m", "fused", status=2).stderr
+    other = gridhorizon("estimate", "ieee14", "-", "-m", "wls", "--scada", bad, "-o", output, status=2)
+    assert "method wls takes no SCADA values" in other.stderr
     assert "already reads" in estimate(world, bad, "--scada", bad, status=2).stderr
     assert not output.exists()
