@@ -67,7 +67,7 @@ def command(
     areas = working_areas(loaded, chosen)
 
     def samples() -> Iterator[Sample]:
-        with open_recording(recorded, loaded, units=units, warn=log.warning) as source:
+        with open_recording(recorded, loaded, units=units, lenient=chosen.infers, warn=log.warning) as source:
             for sample in source:
                 show(source.fraction_read or 0)
                 yield sample

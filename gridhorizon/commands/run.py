@@ -79,7 +79,7 @@ def command(
         elif isinstance(note, notes.Warned):
             log.warning(note.text)
 
-    source = notes.Recorded(recorded, units)
+    source = notes.Recorded(recorded, units, lenient=found.infers)
     scanning = using_scans(
         scada, loaded, found, units=scada_units or units, timezone=timezone, warn=log.warning
     )

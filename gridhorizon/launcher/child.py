@@ -99,7 +99,11 @@ def _recorded(job: notes.ReplayJob, source: notes.Recorded, parent: Parent) -> I
     from pmu_stream.recordings.reading import open_recording
 
     with open_recording(
-        source.files, job.system, units=source.units, warn=lambda text: parent.tell(notes.Warned(text))
+        source.files,
+        job.system,
+        units=source.units,
+        lenient=source.lenient,
+        warn=lambda text: parent.tell(notes.Warned(text)),
     ) as recording:
         for count, sample in enumerate(recording):
             if count % 16 == 0:

@@ -29,6 +29,7 @@ class AreaJob:
 class Recorded:
     files: RecordingFiles
     units: Literal["pu", "si"]
+    lenient: bool = False
 
 
 @dataclass(frozen=True)
