@@ -35,6 +35,11 @@ def test_invariants_hold_under_a_random_schedule(method, seed):
     assert try_schedule("ieee14", method, seed).violations == []
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_invariants_hold_for_hybrid_on_field_data(seed):
+    assert try_schedule("ieee14", "hybrid", seed).violations == []
+
+
 @every_method
 def test_a_live_area_on_a_sound_network_equals_the_lossless_one(method):
     found, _ = reports(method)

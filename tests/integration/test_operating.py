@@ -1,6 +1,8 @@
 """An area over months: its calibration outlives it, its files are rotated, and its model changes."""
 
 import json
+import os
+import shutil
 import signal
 from collections import Counter
 from dataclasses import replace
@@ -8,10 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 from area_agent.calibration.file import read_calibrations
 from rigs.commands import gridhorizon, wait_until
 from rigs.live_grid import live_grid, read_rows
+from tests.results import assert_same_estimates
 from topology.formats.matpower_writer import matpower_text
 
 LEARNER = f"{Path(__file__).parents[1] / 'area_agent/learner.py'}:Learner"
@@ -115,3 +119,38 @@ def test_sighup_takes_up_a_changed_model_and_loses_no_frame_nor_calibration(tmp_
         gone, kept = (f"{channel.name}.mag" for channel in pmu.channels[1:3])
         assert (bool(first[gone]), bool(last[gone])) == (True, False)
         assert abs(float(last[kept]) - float(first[kept])) < 0.08
+
+
+def test_run_and_estimate_learn_the_same_and_a_killed_live_area_goes_on_from_it(tmp_path):
+    with live_grid(tmp_path, "ieee14", deadline_ms=300, method="hybrid") as grid:
+        recording, files = tmp_path / "rec.csv", {name: tmp_path / name for name in ("estimate", "run")}
+        gridhorizon("simulate", grid.path, "--scenario", "field", "--frames", 45, "-o", recording)
+        gridhorizon("estimate", grid.path, recording, "-o", os.devnull, "--calibration", files["estimate"])
+        shutil.copy(files["estimate"], files["run"])
+        for job, flag in (("estimate", []), ("run", ["--recording"])):
+            gridhorizon(
+                job, grid.path, *flag, recording, "-o", f"{files[job]}.csv", "--calibration", files[job]
+            )
+        assert_same_estimates(read_rows(tmp_path / "run.csv"), read_rows(tmp_path / "estimate.csv"))
+
+        def history(path):
+            return {e.area: np.array([r.errors for r in e.history]) for e in read_calibrations(path).entries}
+
+        learnt = history(files["estimate"])
+        for name, errors in history(files["run"]).items():
+            assert errors == pytest.approx(learnt[name], abs=1e-4)
+
+        area = grid.start_area("A2", "--calibration", files["run"])
+        grid.start_replay("--scenario", "field", wait_s=0)
+        wait_until(lambda: len(history(files["run"])["A2"]) > len(learnt["A2"]), "the worker's first result")
+        area.kill()
+        area.wait()
+        kept = history(files["run"])
+        assert kept.keys() == learnt.keys()
+        grid.start_area("A2", "--calibration", files["run"])
+        wait_until(lambda: len(history(files["run"])["A2"]) > len(kept["A2"]), "a result after the restart")
+        assert grid.stop("A2") == [0]
+        np.testing.assert_array_equal(history(files["run"])["A2"][: len(kept["A2"])], kept["A2"])
+        assert not [
+            entry for entry in grid.log("A2") if "set_aside" in entry["event"] or entry["level"] == "error"
+        ]
