@@ -99,6 +99,15 @@ def test_a_method_that_infers_gets_feeders_with_empty_rows(tmp_path):
     assert {datum.channel: datum.residual_sigmas for datum in found.bad_data} == expected
 
 
+def test_hybrid_takes_feeders_and_second_voltages_without_alarm(tmp_path):
+    system = metered(tmp_path, more="unmetered = 0.1")
+    samples, truth = zip(*islice(simulate_field(system, seed=0, start=0), 20), strict=True)
+    found = api.estimate(system, [s.time for s in samples], [s.phasors for s in samples], method="hybrid")
+    assert found.events == ()
+    assert (np.abs(found.vm_pu - np.abs(truth)) < 3 * found.vm_std)[-1].all()
+    assert found.vm_std[-1, 1] < 0.002 / np.sqrt(2)  # what its two transformers alone would give
+
+
 def test_check_counts_a_second_voltage_and_not_a_feeder(tmp_path):
     def critical(channels):
         pmus = f'channels = [{channels}, "I2-1"]', "# nine", 'channels = ["I9:load"]'
