@@ -25,6 +25,7 @@ from state_estimators.hybrid.operating_point import NewPoint, Window
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows, State
 from state_estimators.hybrid.scada_watch import ScadaWatch
+from state_estimators.hybrid.smoothing import Smoother
 from state_estimators.hybrid.white_noise import WhiteNoise
 from state_estimators.protocol import (
     AreaModel,
@@ -46,6 +47,7 @@ from state_estimators.protocol import (
 class _OpenFrame:
     fit: Fit
     handed_on: State  # the state that later frames went on from, with what neighbours have added since
+    expected: Complexes  # the last voltages, turned as usual
     seen: Bools
     dead: Bools
     found_open: tuple[int, ...]
@@ -59,10 +61,11 @@ class Hybrid:
         self._noise, self._switches, self._horizon = WhiteNoise(rows), SwitchWatch(model), Horizon(rows)
         self._neighbours = Neighbours(rows, self._switches, self._horizon)
         self._fast = FastLoop(rows, self._noise, self._switches, self._neighbours.variables)
-        self._joiner = Joiner(rows, self._neighbours)
+        self._joiner = Joiner(rows, self._neighbours, self._fast)
         self._findings = Findings(rows, self._fast)
         self._scada = ScadaWatch(rows, self._fast, self._findings)
         self._their_taps: dict[Border, Floats] = {}
+        self._smoother = Smoother()
         self._open: deque[_OpenFrame] = deque()
         self._window: Window | None = None
         self._frame = 0
@@ -76,7 +79,7 @@ class Hybrid:
         rows, fast, switches = self._rows, self._fast, self._switches
         self._frame = frame.number or self._frame + 1
         self._noise.take(frame.phasors)
-        conducting, doubted = switches.conducting, fast.aside[rows.channels] if fast.aside.any() else None
+        conducting, doubted = switches.conducting, self._findings.doubted()
         events = switches.update(frame.phasors, self._noise.sigma, frame.closed, doubted)
         if switches.conducting is not conducting:
             self._horizon.hurry()
@@ -91,7 +94,14 @@ class Hybrid:
         seen = fast.coverage.seen(fit.model.used, switches.conducting, self._no_columns)
         self._open.append(
             _OpenFrame(
-                fit, fast.state, seen, switches.dead, switches.found_open, self._noise.is_known, events
+                fit,
+                fast.state,
+                fast.rotation.expected,
+                seen,
+                switches.dead,
+                switches.found_open,
+                self._noise.is_known,
+                events,
             )
         )
         return self._neighbours.tell(fit, seen, self._own_design) if rows.model.links else {}
@@ -105,7 +115,7 @@ class Hybrid:
         state = stepped(fit.state, joint.step)
         bad_data = self._review(frame, joint, state)
         if grades.is_noisy:
-            state = State(_smoothed(fit.predicted.voltage, state.voltage, grades.white), state.extras)
+            state = State(self._smoother.smoothed(frame.expected, state.voltage, grades.white), state.extras)
         self._go_on_from(frame, state, grades)
 
         events = (*frame.events, *self._findings.events, *self._scada.review(fit, joint.step))
@@ -226,8 +236,8 @@ class Hybrid:
                 bad_data = findings.review(fit, joint, residual, self._switches.blank)
             if self._window:
                 self._window.add(fit, state, residual)
-        if joint.conflict and joint.conflict.culprit is not None and frame.is_noise_known:
-            self._fast.aside[joint.conflict.culprit] = True
+        if joint.conflict and joint.conflict.culprit and frame.is_noise_known:
+            self._fast.aside[joint.conflict.culprit[0]] = True
         if joint.conflict and joint.conflict.moved_tap and len(fit.model.learnt.points) > 1:
             tap, change = joint.conflict.moved_tap
             if self._leads_tap(tap) and self._fast.held is fit.held:
@@ -260,18 +270,6 @@ class Hybrid:
         for later in self._open:
             later.handed_on = State(later.handed_on.voltage * ratio, later.handed_on.extras + shift)
         fast.state = State(fast.state.voltage * ratio, fast.state.extras + shift) if self._open else state
-        if not fast.is_led.all():
-            # With no voltage reading, an island learns its frequency from the neighbours' corrections.
-            slip = np.bincount(fast.island, np.angle(ratio)) / np.bincount(fast.island)
-            slip *= (np.abs(slip) < P.unobservable_pu) / (2 + 2 * len(self._open))
-            fast.turn = np.where(fast.is_led, fast.turn, fast.turn * np.exp(1j * slip)[fast.island])
+        if not fast.rotation.is_led.all():
+            fast.rotation.follow(ratio, len(self._open))
             self._neighbours.angle_variance = float(np.median(grades.white[1::2]))
-
-
-def _smoothed(predicted: Complexes, voltage: Complexes, variance: Floats) -> Complexes:
-    """James and Stein's rule: keep of the change as much as it exceeds what white noise would give."""
-    change = np.log(voltage / predicted)
-    scores = change.view(float) ** 2 / variance + 1e-12
-    gain = max(P.least_smoothing_gain, 1 - 1 / scores.mean(), 1 - P.gate / 2 / scores.max())
-    smoothed: Complexes = predicted * np.exp(gain * change)
-    return smoothed

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.common.switching import SwitchWatch, connected_parts
+from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid import screening
 from state_estimators.hybrid.coverage import Coverage
 from state_estimators.hybrid.equations import Circuit
 from state_estimators.hybrid.learnt import Learnt
 from state_estimators.hybrid.linear_model import Lineariser, LinearModel
 from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rotation import Rotation
 from state_estimators.hybrid.rows import Rows, State
 from state_estimators.hybrid.screening import parts
 from state_estimators.hybrid.soft_rows import SoftRows, robust_share
@@ -52,8 +53,7 @@ class FastLoop:
         self.soft, self.coverage = SoftRows(rows), Coverage(rows)
         self._lineariser = Lineariser(rows, border_variables)
         self.state = rows.start()
-        self.turn: Complexes = np.ones(rows.columns, complex)  # of each bus in a frame
-        self.is_led = np.zeros(rows.columns, bool)  # whether a voltage reading on its island gave that turn
+        self.rotation = Rotation(rows)
         self.aside = np.zeros(rows.hard, bool)  # rows that the others contradict
         self.held, self.moved_taps = np.zeros(len(rows.tapped)), np.zeros(len(rows.tapped), bool)
         self.given = np.zeros(rows.columns, bool)  # voltages that the neighbours see
@@ -64,9 +64,7 @@ class FastLoop:
         self._wanted = np.zeros(rows.count, bool)
         self._missing_frames = np.full(rows.channels.stop, np.inf)
         self._spikes = SpikeWatch(rows)
-        self._voltages = np.flatnonzero(rows.model.is_voltage)
         self._conducting = switches.conducting
-        self._find_islands()
         self.recalibrate(Learnt.nothing(rows))
         # Factoring costs more the larger the area, so it is renewed less often.
         self._least_gap = 1 + int(P.refactor_s_per_bus * rows.own * rows.model.rate)
@@ -80,12 +78,12 @@ class FastLoop:
         rows = self._rows
         if self._switches.conducting is not self._conducting:
             self._conducting = self._switches.conducting
-            self._find_islands()
+            self.rotation.divide(self._conducting)
             self.recalibrate(self.learnt)
         present = np.ones(rows.hard, bool)
         present[rows.channels] = np.isfinite(phasors) & ~self._switches.muted
         spikes = self._spikes.find(
-            phasors, self._noise, self.turn, present[rows.channels] & ~self.aside[rows.channels]
+            phasors, self._noise, self.rotation.usual, present[rows.channels] & ~self.aside[rows.channels]
         )
         present[spikes.channels] = False
         present[rows.balances] = ~self._switches.dead[rows.balanced]
@@ -93,13 +91,14 @@ class FastLoop:
         self.is_stale |= (
             self._noise.sigma is not self._sigma or abs(frame - self._linearised_at) >= self._renewal
         )
-        state = predicted = self._predicted(readings, present)
+        voltage = self.rotation.turned(self.state.voltage, readings, (present & ~self.aside)[rows.channels])
+        state = predicted = State(voltage, self.state.extras)
         jumps, scale, has_converged = None, 1.0, False
 
         for _ in range(P.most_passes):
             model = self._current_model(frame, state, (present | bridged) & ~self.aside)
             residual, aligned = self._residuals(model, state, readings, present)
-            jumps = residual[: rows.hard] if jumps is None else jumps
+            jumps = self._jumps(residual, aligned) if jumps is None else jumps
             step, left = self._hard_step(model, residual, bridged)
             if np.abs(step[: 2 * rows.columns]).max() > P.linear_step_pu:
                 if bridged.any() and np.abs(step[: 2 * rows.columns]).max() > P.linear_range_pu:
@@ -136,6 +135,14 @@ class FastLoop:
             self.soft.target, present, spikes, gap, scale, has_converged,
         )  # fmt: skip
 
+    def without(self, fit: Fit, row: int, error: complex) -> Floats | None:
+        """The fit's step if this row had not had this error; None if its factor has been replaced."""
+        if fit.model is not self._model:
+            return None
+        residual = np.zeros(len(fit.residual), complex)
+        residual[row] = error
+        return fit.step - _solved(fit.model, parts(residual))[0]
+
     def hold_taps(self, taps: Ints, values: Floats) -> None:
         self.held = self.held.copy()
         self.held[taps], self.moved_taps[taps] = values, True
@@ -152,10 +159,6 @@ class FastLoop:
         wanted[rows.level] = wanted[rows.loads].any()
         return np.where(wanted[:, None], self.soft.variance(np.arange(rows.count), fit.frame), np.inf)
 
-    def _find_islands(self) -> None:
-        self.island = connected_parts(self._rows.model, self._conducting)
-        self._root = np.unique(self.island, return_index=True)[1][self.island]
-
     def _bridged(self, present: Bools) -> Bools:
         """The missing readings that stay in, as predicted: briefly, and only while most others are there."""
         rows, bridged = self._rows, np.zeros_like(present)
@@ -167,23 +170,17 @@ class FastLoop:
                 bridged[rows.channels] = recent & self._model.used[rows.channels]
         return bridged
 
-    def _predicted(self, readings: Complexes, present: Bools) -> State:
-        """Each island turns as its voltage readings do, or else as it last did."""
-        channels = self._voltages[(present & ~self.aside)[self._voltages]]
-        columns = self._rows.channel_column[channels]
-        turns = readings[channels] * self.state.voltage[columns].conj()
-        sums = [
-            np.bincount(self.island[columns], part, self._rows.columns) for part in (turns.real, turns.imag)
-        ]
-        total = (sums[0] + 1j * sums[1])[self.island]
-        self.is_led = total != 0
-        turn = np.where(self.is_led, np.exp(1j * np.angle(total)), self.turn)
-        self.turn = turn if self._model else self.turn
-        return State(self.state.voltage * turn, self.state.extras)
+    def _jumps(self, residual: Complexes, readings: Complexes) -> Complexes:
+        """How far each hard row has moved, had the grid turned as usual. A clock moves as its voltage does."""
+        rows, jumps = self._rows, residual[: self._rows.hard].copy()
+        jumps[rows.channels] += 1j * readings * self.rotation.surprise[rows.channel_column]
+        is_voltage = rows.model.is_voltage
+        jumps[rows.clocks][rows.model.channel_pmu[is_voltage]] = -jumps[rows.channels][is_voltage].imag
+        return jumps
 
     def _has_drifted(self, model: LinearModel, state: State) -> bool:
         ratio = state.voltage / model.state.voltage
-        drift = np.abs(ratio * np.exp(-1j * np.angle(ratio[self._root])) - 1).max()
+        drift = np.abs(ratio * np.exp(-1j * np.angle(ratio[self.rotation.root])) - 1).max()
         tap_drift = np.abs((state.extras - model.state.extras)[self._rows.tap_extras]).max(initial=0)
         return bool(drift > P.linear_range_pu or tap_drift > P.linear_step_pu)
 

@@ -10,6 +10,8 @@ from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import BadDatum, Bools, Complexes, Event, EventKind, Floats, Ints
 
+_DOUBTED_FRAMES = 3
+
 
 class Findings:
     def __init__(self, rows: Rows, fast: FastLoop) -> None:
@@ -27,6 +29,10 @@ class Findings:
     @property
     def faulty(self) -> Bools:
         return self._faulty_frames > 0
+
+    def doubted(self) -> Bools | None:
+        """The channels that have been contradicted for longer than an outlier is, if any row is left out."""
+        return self.aside_frames[self._rows.channels] >= _DOUBTED_FRAMES if self.is_busy else None
 
     def review(self, fit: Fit, joint: Joint, residual: Complexes, blank: Bools) -> tuple[BadDatum, ...]:
         """`residual` is the hard rows' at the joint solution: for one that is left out, its whole error."""

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from state_estimators.hybrid import screening
 from state_estimators.hybrid.borders import Border
-from state_estimators.hybrid.fast_loop import Fit
+from state_estimators.hybrid.fast_loop import FastLoop, Fit
 from state_estimators.hybrid.neighbours import Fusion, Neighbours
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows
@@ -24,7 +24,7 @@ class Conflict:
     neighbours: tuple[str, ...]
     size_pu: float
     may_be_ours: bool  # one of our own rows would explain it
-    culprit: int | None  # that row, if there is reason enough to leave it out
+    culprit: tuple[int, complex] | None  # that row and its error, if there is reason enough to leave it out
     moved_tap: tuple[int, float] | None  # or a tie transformer's tap, and by how much it has moved
 
 
@@ -36,33 +36,52 @@ class Joint:
 
 
 class Joiner:
-    def __init__(self, rows: Rows, neighbours: Neighbours) -> None:
-        self._rows, self._neighbours = rows, neighbours
+    def __init__(self, rows: Rows, neighbours: Neighbours, fast: FastLoop) -> None:
+        self._rows, self._neighbours, self._fast = rows, neighbours, fast
         self.conflict_frames = 0
 
     def join(self, fit: Fit, heard: Mapping[Border, Boundary], seen: Bools, reads_zero: Bools) -> Joint:
         if not heard:
             return Joint(fit.step, None, None)
         fusion = self._neighbours.fusion(fit.model, heard, seen)
-        innovation = self._neighbours.innovation(fit, heard)[fusion.order]
-        whitened, checked, conflict = fusion.whitener @ innovation, fusion.checked, None
-        if whitened[:checked] @ whitened[:checked] > (P.gate + 2 * checked) * fit.misfit_scale:
-            gaps = np.abs(innovation[:checked])
-            if gaps.max() > P.material_sigmas * P.held_class_share:
-                owner = np.repeat([b.neighbour for b in heard], [len(b.variables) for b in heard])[
-                    fusion.order
-                ]
-                names = tuple(np.unique(owner[:checked][gaps > gaps.max() / 2]).tolist())
-                moved_tap = self._moved_tap(fit, heard, fusion, whitened[:checked])
-                blame = (
-                    (True, None) if moved_tap else self._blame(fit, fusion, whitened[:checked], reads_zero)
-                )
-                is_due = self.conflict_frames >= _LONG_PATIENCE
-                conflict = Conflict(names, float(gaps.max()), *blame, moved_tap if is_due else None)
-            fusion = fusion.widened(innovation)
+        step, conflict = fit.step, None
+        innovation = self._neighbours.innovation(fit.state, step, heard)[fusion.order]
+        whitened = fusion.whitener @ innovation
+        if _disagree(fit, fusion, whitened):
+            conflict = self._conflict(fit, heard, fusion, innovation, reads_zero)
+            if (
+                conflict
+                and conflict.culprit
+                and (mended := self._fast.without(fit, *conflict.culprit)) is not None
+            ):
+                step, innovation = mended, self._neighbours.innovation(fit.state, mended, heard)[fusion.order]
+            if _disagree(fit, fusion, fusion.whitener @ innovation):
+                fusion = fusion.widened(innovation)
             whitened = fusion.whitener @ innovation
         self.conflict_frames = self.conflict_frames + 1 if conflict else 0
-        return Joint(fit.step + fusion.gain @ whitened, fusion, conflict)
+        return Joint(step + fusion.gain @ whitened, fusion, conflict)
+
+    def _conflict(
+        self,
+        fit: Fit,
+        heard: Mapping[Border, Boundary],
+        fusion: Fusion,
+        innovation: Floats,
+        reads_zero: Bools,
+    ) -> Conflict | None:
+        checked = fusion.checked
+        gaps, whitened = np.abs(innovation[:checked]), (fusion.whitener @ innovation)[:checked]
+        if gaps.max() < P.material_sigmas * P.held_class_share:
+            return None
+        owner = np.repeat([b.neighbour for b in heard], [len(b.variables) for b in heard])[fusion.order]
+        names = tuple(np.unique(owner[:checked][gaps > gaps.max() / 2]).tolist())
+        moved_tap = self._moved_tap(fit, heard, fusion, whitened)
+        may_be_ours, culprit = self._blame(fit, fusion, whitened, reads_zero)
+        is_evident = culprit is not None and not self.conflict_frames
+        if moved_tap and not is_evident:
+            is_due = self.conflict_frames >= _LONG_PATIENCE
+            return Conflict(names, float(gaps.max()), True, None, moved_tap if is_due else None)
+        return Conflict(names, float(gaps.max()), may_be_ours, culprit, None)
 
     def _moved_tap(
         self, fit: Fit, heard: Mapping[Border, Boundary], fusion: Fusion, whitened: Floats
@@ -81,7 +100,7 @@ class Joiner:
 
     def _blame(
         self, fit: Fit, fusion: Fusion, whitened: Floats, reads_zero: Bools
-    ) -> tuple[bool, int | None]:
+    ) -> tuple[bool, tuple[int, complex] | None]:
         """Screen our rows again, now that the neighbours check those which nothing of ours does."""
         rows, model, hard = self._rows, fit.model, self._rows.hard
         effect = (model.jacobian @ fusion.gain[:, : fusion.checked]).reshape(-1, 2, fusion.checked)[:hard]
@@ -100,4 +119,9 @@ class Joiner:
         )
         patience = 0 if is_evident else _SHORT_PATIENCE if explained > _WHOLLY_EXPLAINED else _LONG_PATIENCE
         may_be_ours = bool(explained > _EXPLAINED_SHARE)
-        return may_be_ours, row if may_be_ours and self.conflict_frames >= patience else None
+        return may_be_ours, (row, errors[row]) if may_be_ours and self.conflict_frames >= patience else None
+
+
+def _disagree(fit: Fit, fusion: Fusion, whitened: Floats) -> bool:
+    checked = whitened[: fusion.checked]
+    return bool(checked @ checked > (P.gate + 2 * fusion.checked) * fit.misfit_scale)

@@ -18,7 +18,7 @@ from state_estimators.hybrid.fast_loop import Fit, stepped, within_range
 from state_estimators.hybrid.horizon import Horizon
 from state_estimators.hybrid.linear_model import LinearModel
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
+from state_estimators.hybrid.rows import Rows, State
 from state_estimators.protocol import Bools, Boundary, Floats, Ints
 
 _HEAD = 4  # notes begin with: hops from a PMU, the period wanted, the slow message held, the count of taps
@@ -148,14 +148,14 @@ class Neighbours:
             self._fusion = model, key, Fusion.of(order, int(both_see.sum()), covariance, by_border)
         return self._fusion[2]
 
-    def innovation(self, fit: Fit, heard: Mapping[Border, Boundary]) -> Floats:
+    def innovation(self, state: State, step: Floats, heard: Mapping[Border, Boundary]) -> Floats:
         """The neighbours' log voltages less ours, laid end to end."""
         columns = np.concatenate([border.columns for border in heard])
         theirs = np.concatenate([message.vectors[0] for message in heard.values()]).view(complex)
-        ratio = within_range(theirs) / fit.state.voltage[columns]
+        ratio = within_range(theirs) / state.voltage[columns]
         # Taken about their mean turn, which is anything at all when an area with no PMU starts.
         turn = np.angle(ratio.sum())
-        ours = fit.step[: 2 * self._rows.columns].view(complex)[columns]
+        ours = step[: 2 * self._rows.columns].view(complex)[columns]
         return (np.log(ratio * np.exp(-1j * turn)) + 1j * turn - ours).view(float)
 
     def _draft(

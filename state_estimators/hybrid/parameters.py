@@ -30,6 +30,7 @@ class Parameters:
     linear_step_pu: float = 3e-3  # a smaller step needs no second iteration
     linear_range_pu: float = 0.02  # the Jacobian serves this far from where it was taken
     most_passes: int = 16  # of iterating and screening in one frame
+    most_turn_change_rad: float = 0.02  # from frame to frame: 3 Hz/s at 30 frames a second
     bridged_s: float = 0.1  # a reading that is missing for less is predicted, to save a factorization
     bridged_share: float = 0.25  # of the channels, at most
     refactor_s_per_bus: float = 1e-4  # the least time between factorizations that could wait

@@ -11,7 +11,7 @@ import numpy as np
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows
 from state_estimators.hybrid.white_noise import WhiteNoise
-from state_estimators.protocol import BadDatum, Bools, Complexes, Ints
+from state_estimators.protocol import BadDatum, Bools, Complexes, Floats, Ints
 
 _STILL_SHARE = 0.1  # of the jump, in relative terms, that the PMU's other channels may move
 
@@ -32,9 +32,9 @@ class SpikeWatch:
         self._last: Complexes = np.full(rows.channels.stop, np.nan, complex)
         self._held_back = _NONE
 
-    def find(self, phasors: Complexes, noise: WhiteNoise, turn: Complexes, judged: Bools) -> Spikes:
-        """`turn` is each bus's in the last frame."""
-        expected, self._last = self._last * turn[self._rows.channel_column], phasors
+    def find(self, phasors: Complexes, noise: WhiteNoise, turn: Floats, judged: Bools) -> Spikes:
+        """`turn` is each bus's usual one, in radians."""
+        expected, self._last = self._last * np.exp(1j * turn)[self._rows.channel_column], phasors
         again, self._held_back = self._held_back.channels, _NONE
         jumps, sizes = np.abs(phasors - expected), np.abs(expected)
         beyond_noise = jumps - np.sqrt(2 * P.gate) * noise.sigma
@@ -47,7 +47,11 @@ class SpikeWatch:
         largest = np.zeros(pmus)
         np.maximum.at(largest, pmu[jumped], moves[jumped])
         limit = _STILL_SHARE * np.minimum(largest, 1)[pmu]
-        moving, still = (np.bincount(pmu[which], minlength=pmus) for which in (moves > limit, moves <= limit))
+        could_show = sizes * largest[pmu] > np.sqrt(2 * P.gate) * noise.sigma
+        moving, still = (
+            np.bincount(pmu[which], minlength=pmus)
+            for which in (moves > limit, (moves <= limit) & could_show)
+        )
         channels = np.flatnonzero(jumped & ((moving == 1) & (still > 0))[pmu])
         self._last = phasors.copy()
         self._last[channels] = expected[channels]

@@ -1,0 +1,53 @@
+"""How far each island turns from one frame to the next."""
+
+import numpy as np
+
+from state_estimators.common.switching import connected_parts
+from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.rows import Rows
+from state_estimators.protocol import Bools, Complexes, Floats
+
+_GAIN = 0.3  # of a frame's own turn in the usual one
+
+
+class Rotation:
+    """Islands are the area's own: two parts that only a neighbour joins count as two."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._voltages = np.flatnonzero(rows.model.is_voltage)
+        self._columns = rows.channel_column[self._voltages]
+        self.usual: Floats = np.zeros(rows.columns)  # radians a frame, of each bus; a spike hardly moves it
+        self.surprise: Floats = np.zeros(rows.columns)  # the last frame's turn, less that
+        self.is_led: Bools = np.zeros(rows.columns, bool)  # whether a voltage reading gave it
+        self.expected: Complexes = np.ones(rows.columns, complex)  # the last voltages, turned as usual
+        self._frames = 0
+        self.divide(rows.model.branch_in_service)
+
+    def divide(self, conducting: Bools) -> None:
+        self.island = connected_parts(self._rows.model, conducting)
+        self.root = np.unique(self.island, return_index=True)[1][self.island]
+
+    def turned(self, voltage: Complexes, readings: Complexes, trusted: Bools) -> Complexes:
+        """The last frame's voltages, with each island turned as its readings have, or else as usual."""
+        turns = (readings * trusted)[self._voltages] * voltage[self._columns].conj()
+        island, count = self.island[self._columns], self._rows.columns
+        total = (np.bincount(island, turns.real, count) + 1j * np.bincount(island, turns.imag, count))[
+            self.island
+        ]
+        self.is_led = total != 0
+        turn = np.where(self.is_led, np.angle(total), self.usual)
+        self.expected = voltage * np.exp(1j * self.usual)
+        if self._frames:
+            self.surprise = turn - self.usual
+            most = P.most_turn_change_rad if self._frames > 1 / _GAIN else np.pi
+            self.usual = self.usual + max(_GAIN, 1 / self._frames) * np.clip(self.surprise, -most, most)
+        self._frames += bool(self._frames or self.is_led.any() or not len(self._voltages))
+        turned: Complexes = voltage * np.exp(1j * turn)
+        return turned
+
+    def follow(self, correction: Complexes, frames_late: int) -> None:
+        """With no voltage reading, an island learns its frequency from the neighbours' corrections."""
+        slip = np.bincount(self.island, np.angle(correction)) / np.bincount(self.island)
+        slip *= (np.abs(slip) < 2 * P.unobservable_pu * (1 + frames_late)) * _GAIN / (1 + frames_late)
+        self.usual = self.usual + ~self.is_led * slip[self.island]
