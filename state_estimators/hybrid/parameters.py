@@ -63,7 +63,7 @@ class Parameters:
     rounds_per_period: int = 6  # before the period doubles: belief propagation needs about as many
     point_frames: int = 16  # at most, in the mean that makes an operating point
     correlated_share: float = 0.1  # of the white noise's variance, that such a mean does not remove
-    drift_sigmas: float = 0.03  # of a transformer's declared error: what load and warmth change in it
+    drift_sigmas: float = 0.015  # of a transformer's declared error: what load and warmth change in it
     unquiet_share: float = 0.1  # of a reading's movement within a point: PMUs filter a transient differently
     least_branch_share: float = 0.05  # of its nameplate R, X or B, so that no impedance passes through zero
     repeating_s: float = 2.0  # each doubling of the horizon beyond this earns one more point
@@ -71,6 +71,7 @@ class Parameters:
     fewest_points: int = 3
     point_buses: int = 6000  # points times buses, which a round's time and memory follow
     oldest_point_s: float = 7 * 86400.0  # resistance follows the weather
+    areas_counted: float = 3.0  # how many areas' worth of the common size and angle a message may claim
     message_variables: int = 500  # in a slow message: 1 MB
     most_border_buses: int = 250  # shared with one neighbour: 1 MB in every frame, and 4 MB in a message
 

@@ -215,11 +215,16 @@ class _Round:
         """MacKay's rule: the errors' squares, over how many of them the data determine."""
         groups, scales = self._groups(), self.learnt.scales
         squares = ((errors - self.learnt.centre) / self.rows.declared_errors()) ** 2
-        squares = np.minimum(squares, P.tail_sigmas**2 * scales[groups])
+        # A miswired channel says nothing of how good the others are.
+        is_sound = squares < P.faulty_sigmas**2 * np.maximum(scales[groups], 1)
+        squares = is_sound * np.minimum(squares, P.tail_sigmas**2 * scales[groups])
         sums = [
             np.bincount(groups, part, 3) + P.declared_worth for part in (squares, np.maximum(determined, 0))
         ]
-        return sums[0] / sums[1]
+        # The declared figure stands as far as chance explains the difference.
+        log_scale, by_chance = np.log(sums[0] / sums[1]), 1.5 * np.sqrt(2 / sums[1])
+        scales = np.exp(log_scale - np.clip(log_scale, -by_chance, by_chance))
+        return scales
 
     def _readings_scale(self, whitened: sp.csr_array, sigmas: Floats, factor: SparseFactor) -> float:
         """Real errors drift. Unless that counts as noise, the fit bends the fixed ones to follow it."""
@@ -285,8 +290,25 @@ class _Round:
             errors[border.errors],
             np.array([point.voltage[border.columns] for point in points]),
             pull[sent] - through @ pull[rest],
-            information[sent, sent] - through @ information[rest, sent],
+            self._loosened(information[sent, sent] - through @ information[rest, sent], len(ties)),
         ).packed()
+
+    def _loosened(self, information: Floats, first_voltage: int) -> Floats:
+        """Claim no more of the voltages' common size and angle than a few areas like this one know.
+
+        Where areas form loops, belief propagation counts that knowledge again on every lap, and grows
+        sure of its first guess. The pull stays as it is, so the areas still settle on the joint optimum.
+        """
+        rows = self.rows
+        shares = rows.declared_errors()[: 2 * rows.channels.stop : 2][rows.model.is_voltage]
+        most = P.areas_counted * max(
+            np.sum(shares**-2.0) / self.learnt.scales[TRANSFORMERS], P.held_class_share**-2
+        )
+        for part in range(2):
+            common = slice(first_voltage + part, None, 2)
+            along = information[:, common].sum(axis=1)
+            information = information - np.outer(along, along) / (most + along[common].sum())
+        return information
 
 
 def widened(variance: Floats, residual: Floats) -> Floats:

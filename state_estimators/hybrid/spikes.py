@@ -34,7 +34,8 @@ class SpikeWatch:
 
     def find(self, phasors: Complexes, noise: WhiteNoise, turn: Floats, judged: Bools) -> Spikes:
         """`turn` is each bus's usual one, in radians."""
-        expected, self._last = self._last * np.exp(1j * turn)[self._rows.channel_column], phasors
+        expected = self._last * np.exp(1j * turn)[self._rows.channel_column]
+        self._last = np.where(judged, phasors, expected)
         again, self._held_back = self._held_back.channels, _NONE
         jumps, sizes = np.abs(phasors - expected), np.abs(expected)
         beyond_noise = jumps - np.sqrt(2 * P.gate) * noise.sigma
@@ -53,7 +54,6 @@ class SpikeWatch:
             for which in (moves > limit, (moves <= limit) & could_show)
         )
         channels = np.flatnonzero(jumped & ((moving == 1) & (still > 0))[pmu])
-        self._last = phasors.copy()
         self._last[channels] = expected[channels]
         sigmas = jumps[channels] / noise.sigma[channels]
         bad_data = tuple(
