@@ -120,7 +120,9 @@ class SwitchWatch:
         trusted_zero = zero & ~unlit[self._column]
         flowing = self._on_branches(sizes >= self._zero_level + self._charging)
         no_zero = ~self._on_branches(trusted_zero)
-        flowing |= self._on_branches(some) & no_zero
+        # A line that only charges is open at its idle end, unless nothing else could keep that bus alive.
+        hanging = self._at_buses(some) & ~self._generates & ~self._at_ends(flowing)
+        flowing |= self._on_branches(some) & (no_zero | self._on_branches(zero & hanging[self._column]))
         quiet = closed & ~no_zero & ~flowing
         they_flow = theirs == TieStatus.CARRIES_CURRENT
 

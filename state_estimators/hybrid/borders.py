@@ -88,3 +88,10 @@ class SlowMessage:
     def newest_frame(flat: Floats | None) -> float:
         """Names a packed message. 0 for none."""
         return float(flat[int(flat[0])]) if flat is not None and 1 <= flat[0] < len(flat) else 0.0
+
+
+def semidefinite(matrix: Floats) -> Floats:
+    """The nearest that is, where rounding has left a difference of two such matrices just short of it."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    return root @ root.T

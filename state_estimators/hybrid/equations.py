@@ -58,7 +58,7 @@ class Equations:
         self._from, self._to = rows.model.branch_ends.T
         self._loads = np.flatnonzero((self.chosen >= rows.loads.start) & (self.chosen < rows.loads.stop))
         buses, plate = self.chosen[self._loads] - rows.loads.start, rows.nameplate
-        self._by_level = np.c_[plate.load[buses].conj(), -plate.generation[buses].real]
+        self._by_level = plate.load[buses, None].conj() - plate.generation[buses, None].real * [1, 0]
         self._powers = np.flatnonzero(self.chosen >= rows.loads.start)
 
     def values(self, state: State, circuit: Circuit) -> Complexes:

@@ -68,7 +68,7 @@ class Hybrid:
         self._smoother = Smoother()
         self._open: deque[_OpenFrame] = deque()
         self._window: Window | None = None
-        self._frame = 0
+        self._frame, self._relays = 0, False
         self._no_columns = np.zeros(rows.columns, bool)
         self._seen_by_design = self._own_design = self._design_sight(self._no_columns)
         self._fast.infers = not self._own_design[: rows.own].all() and not model.links
@@ -104,7 +104,11 @@ class Hybrid:
                 events,
             )
         )
-        return self._neighbours.tell(fit, seen, self._own_design) if rows.model.links else {}
+        return (
+            self._neighbours.tell(fit, seen, self._own_design, relays=self._relays)
+            if rows.model.links
+            else {}
+        )
 
     def estimate(self, heard: Mapping[str, Boundary]) -> Estimate:
         frame = self._open.popleft()
@@ -116,7 +120,13 @@ class Hybrid:
         bad_data = self._review(frame, joint, state)
         if grades.is_noisy:
             state = State(self._smoother.smoothed(frame.expected, state.voltage, grades.white), state.extras)
-        self._go_on_from(frame, state, grades)
+        self._go_on_from(frame, state)
+        self._relays = self._fast.infers or not frame.seen.any()
+        if self._relays:
+            disputed = joint.conflict.neighbours if joint.conflict else ()
+            self._neighbours.remember(
+                {b: m for b, m in sound.items() if b.neighbour not in disputed}, state.voltage
+            )
 
         events = (*frame.events, *self._findings.events, *self._scada.review(fit, joint.step))
         self._findings.events.clear()
@@ -263,7 +273,7 @@ class Hybrid:
             self._fast.soft_variance(fit),
         )
 
-    def _go_on_from(self, frame: _OpenFrame, state: State, grades: Grades) -> None:
+    def _go_on_from(self, frame: _OpenFrame, state: State) -> None:
         """Carry what this frame has added into the state, which later frames may have moved on already."""
         fast = self._fast
         ratio, shift = state.voltage / frame.handed_on.voltage, state.extras - frame.handed_on.extras
@@ -272,4 +282,3 @@ class Hybrid:
         fast.state = State(fast.state.voltage * ratio, fast.state.extras + shift) if self._open else state
         if not fast.rotation.is_led.all():
             fast.rotation.follow(ratio, len(self._open))
-            self._neighbours.angle_variance = float(np.median(grades.white[1::2]))

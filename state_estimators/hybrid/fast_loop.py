@@ -79,6 +79,7 @@ class FastLoop:
         if self._switches.conducting is not self._conducting:
             self._conducting = self._switches.conducting
             self.rotation.divide(self._conducting)
+            self.soft.switched_at = frame
             self.recalibrate(self.learnt)
         present = np.ones(rows.hard, bool)
         present[rows.channels] = np.isfinite(phasors) & ~self._switches.muted
@@ -149,13 +150,16 @@ class FastLoop:
         self.aside[self._rows.taps][taps], self.is_stale = False, True
 
     def soft_variance(self, fit: Fit) -> Floats:
-        """(rows, 2) for an operating point. There the loads also help where no current is measured."""
+        """(rows, 2) for an operating point. There the case also helps to calibrate."""
         rows, model = self._rows, self._rows.model
         unmetered = fit.model.circuit.conducting.copy()
         unmetered[model.channel_branch[(model.channel_branch >= 0) & fit.model.used[rows.channels]]] = False
         wanted = self._wanted.copy()
         wanted[rows.loads] |= np.isin(np.arange(rows.own), model.branch_ends[unmetered])
         wanted[rows.loads] &= ~self._switches.dead[: rows.own]
+        # A schedule that the voltage does not bear out is of another day.
+        off_schedule = np.abs(np.abs(fit.state.voltage[: rows.own]) - rows.nameplate.set_point)
+        wanted[rows.set_points] |= off_schedule < P.set_point_std_pu
         wanted[rows.level] = wanted[rows.loads].any()
         return np.where(wanted[:, None], self.soft.variance(np.arange(rows.count), fit.frame), np.inf)
 
@@ -171,7 +175,7 @@ class FastLoop:
         return bridged
 
     def _jumps(self, residual: Complexes, readings: Complexes) -> Complexes:
-        """How far each hard row has moved, had the grid turned as usual. A clock moves as its voltage does."""
+        """How far each hard row has moved, had the grid turned as usual. A clock moves with its voltage."""
         rows, jumps = self._rows, residual[: self._rows.hard].copy()
         jumps[rows.channels] += 1j * readings * self.rotation.surprise[rows.channel_column]
         is_voltage = rows.model.is_voltage
@@ -201,9 +205,9 @@ class FastLoop:
             rows.hard_variance(white_variance),
             np.where(wanted[chosen, None], soft.variance(chosen, frame), np.inf),
         ]
-        self._model = self._lineariser.linearise(
-            state, self._circuit, self.learnt, used, variance, soft.target[chosen] - values
-        )
+        # Right after a switching it is the state that is far off, and not the soft rows.
+        misfit = (soft.target[chosen] - values) * (frame != soft.switched_at)
+        self._model = self._lineariser.linearise(state, self._circuit, self.learnt, used, variance, misfit)
         self._wanted, self._linearised_at, self._sigma, self.is_stale = (
             wanted,
             frame,
@@ -241,7 +245,7 @@ class FastLoop:
     def _soft_step(self, frame: int, model: LinearModel, residual: Complexes, hard_step: Floats) -> Floats:
         hard, pulling = self._rows.hard, parts(residual).copy()
         sigmas = pulling[hard:] * np.sqrt(model.weights[hard:] / model.share)
-        change = robust_share(sigmas) / model.share
+        change = robust_share(sigmas * (frame != self.soft.switched_at)) / model.share
         pulling[:hard] = 0
         pulling[hard:] *= np.minimum(change, 1)
         step, fitted = _solved(model, pulling)

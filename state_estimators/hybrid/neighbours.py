@@ -1,9 +1,12 @@
 """Each frame, neighbours trade their own estimates of the buses that they share, with honest covariances.
 
-A message rests on its sender's rows alone, so none is counted twice, and it enters as in a Kalman
+A message rests on its sender's own rows, so none is counted twice, and it enters as in a Kalman
 filter. Its covariance includes what the fixed errors leave unknown. So where an area's own PMUs see
 they prevail, and where they do not the neighbour's do. Covariances are of relative magnitudes and of
 angles: they stay the same while the grid turns, and all that is derived from them is kept.
+
+An area whose PMUs do not see all of it also relays what its other neighbours said a frame ago, as in
+belief propagation. So a PMU's knowledge, and the angle, reach areas that are several borders away.
 """
 
 from collections.abc import Mapping
@@ -13,13 +16,13 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from state_estimators.common.switching import SwitchWatch
-from state_estimators.hybrid.borders import Border, SlowMessage, borders_of
+from state_estimators.hybrid.borders import Border, SlowMessage, borders_of, semidefinite
 from state_estimators.hybrid.fast_loop import Fit, stepped, within_range
 from state_estimators.hybrid.horizon import Horizon
 from state_estimators.hybrid.linear_model import LinearModel
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.rows import Rows, State
-from state_estimators.protocol import Bools, Boundary, Floats, Ints
+from state_estimators.protocol import Bools, Boundary, Complexes, Floats, Ints
 
 _HEAD = 4  # notes begin with: hops from a PMU, the period wanted, the slow message held, the count of taps
 NO_PMU_NEAR = 32  # hops
@@ -61,6 +64,16 @@ class Fusion:
         return Fusion.of(self.order, self.checked, self.covariance + np.diag(extra), self.by_border)
 
 
+@dataclass(frozen=True, eq=False)
+class _Draft:
+    """All of a message that lasts from frame to frame."""
+
+    matrices: Floats
+    notes: Floats
+    sources: list[Border]  # the other neighbours whose word it relays
+    gain: Floats  # on their innovations
+
+
 class Neighbours:
     def __init__(self, rows: Rows, switches: SwitchWatch, horizon: Horizon) -> None:
         self._rows, self._switches, self._horizon = rows, switches, horizon
@@ -74,36 +87,51 @@ class Neighbours:
         self._heard_at: dict[Border, int] = {}
         self._slow_sent: dict[Border, tuple[float, int]] = {}
         self._drafted: tuple[object, ...] = ()
-        self._drafts: list[tuple[Floats, Floats]] = []
+        self._drafts: list[_Draft] = []
+        self._last: dict[Border, tuple[Floats, Complexes]] = {}
         self._fusion: tuple[LinearModel, tuple[object, ...], Fusion] | None = None
-        self.angle_variance = 1.0 / P.anchor_weight  # of the area as a whole, in the last frame
 
     def recent(self, frame: int) -> list[tuple[Border, Notes]]:
         patience = 1 + P.bridged_s * self._rows.model.rate
         return [(b, notes) for b, notes in self.notes.items() if frame - self._heard_at[b] <= patience]
 
-    def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools) -> dict[str, Boundary]:
+    def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools, *, relays: bool) -> dict[str, Boundary]:
         hops = 0
         if not seen.any():
             hops = 1 + min([NO_PMU_NEAR - 1, *(notes.hops for _, notes in self.recent(fit.frame))])
+        # With no PMU, only what comes from nearer to one is relayed: else a rumour could confirm itself.
+        sources = {b: self.notes[b] for b in self._last if relays and (not hops or self.notes[b].hops < hops)}
         holds = [SlowMessage.newest_frame(self._horizon.heard.get(b.neighbour)) for b in self.borders]
-        key = fit.model, hops, self._horizon.wanted_period, holds
-        if hops or key != self._drafted:
-            self._drafted = key
+        key = fit.model, hops, self._horizon.wanted_period, holds, sources
+        if key != self._drafted:
+            self._drafted, period = key, self._horizon.wanted_period
             self._drafts = [
-                self._draft(fit, border, (hops, self._horizon.wanted_period, held), seen, seen_by_design)
+                self._draft(
+                    fit, border, (hops, period, held), seen, seen_by_design, [*sources.keys() - {border}]
+                )
                 for border, held in zip(self.borders, holds, strict=True)
             ]
         voltage, told = stepped(fit.state, fit.step).voltage, {}
-        for border, (matrix, notes) in zip(self.borders, self._drafts, strict=True):
-            slow = self._slow(border, fit)
-            told[border.neighbour] = Boundary(
-                voltage[border.columns].view(float)[None],
-                matrix,
-                notes if slow is None else np.r_[notes, slow],
-                self._switches.told[border.neighbour],
+        if sources:
+            moved = np.log(fit.state.voltage / fit.predicted.voltage) + fit.step[: 2 * len(voltage)].view(
+                complex
             )
+            news = {b: (self._last[b][1] - moved[b.columns]).view(float) for b in sources}
+        for border, draft in zip(self.borders, self._drafts, strict=True):
+            ours, slow = voltage[border.columns], self._slow(border, fit)
+            if draft.sources:
+                ours *= np.exp((draft.gain @ np.concatenate([news[b] for b in draft.sources])).view(complex))
+            notes = draft.notes if slow is None else np.r_[draft.notes, slow]
+            name = border.neighbour
+            told[name] = Boundary(ours.view(float)[None], draft.matrices, notes, self._switches.told[name])
         return told
+
+    def remember(self, heard: Mapping[Border, Boundary], voltage: Complexes) -> None:
+        """What these neighbours said, against the frame's solution: it may be relayed in the next."""
+        self._last = {
+            b: (m.matrices[0], np.log(within_range(m.vectors[0].view(complex)) / voltage[b.columns]))
+            for b, m in heard.items()
+        }
 
     def listen(self, frame: int, heard: Mapping[str, Boundary]) -> dict[Border, Boundary]:
         """Take the notes, and give the messages that are sound."""
@@ -159,23 +187,29 @@ class Neighbours:
         return (np.log(ratio * np.exp(-1j * turn)) + 1j * turn - ours).view(float)
 
     def _draft(
-        self, fit: Fit, border: Border, head: tuple[int, int, float], seen: Bools, seen_by_design: Bools
-    ) -> tuple[Floats, Floats]:
-        """The covariance and the notes: all of a message that lasts from frame to frame."""
-        model, columns = fit.model, border.columns
-        covariance = model.by_border[np.ix_(border.variables, self._places[border])]
+        self,
+        fit: Fit,
+        border: Border,
+        head: tuple[int, int, float],
+        seen: Bools,
+        seen_by_design: Bools,
+        sources: list[Border],
+    ) -> _Draft:
+        model, columns, places = fit.model, border.columns, self._places[border]
+        covariance, gain = model.by_border[np.ix_(border.variables, places)], np.empty(0)
+        sources.sort(key=self.borders.index)
+        if sources:
+            variables = np.concatenate([source.variables for source in sources])
+            relayed = block_diag(*(self._last[source][0] for source in sources))
+            relayed += model.by_border[np.ix_(variables, np.searchsorted(self.variables, variables))]
+            relayed += P.relayed_std_pu**2 * np.eye(len(variables))
+            across = model.by_border[np.ix_(variables, places)]
+            gain = np.linalg.solve(relayed, across).T
+            covariance = semidefinite(covariance - gain @ across)
         covariance = (covariance + covariance.T) / 2 + model.learnt.border_covariance.get(border.neighbour, 0)
-        if border in self.notes and 0 < head[0] < self.notes[border].hops:
-            covariance = self._with_relayed_angle(covariance)
         taps = fit.held[border.taps], self.by_taps(model, border).ravel()
         notes = np.concatenate([(*head, len(border.taps)), seen[columns], seen_by_design[columns], *taps])
-        return covariance[None], notes
-
-    def _with_relayed_angle(self, covariance: Floats) -> Floats:
-        """An area with no PMU hands on the angle that it was given a frame ago, to those further from one."""
-        by_angle = covariance[:, 1::2].mean(axis=1)
-        spread = by_angle[1::2].mean() + self.angle_variance + P.linear_step_pu**2
-        return covariance - np.outer(by_angle, by_angle) / spread
+        return _Draft(covariance[None], notes, sources, gain)
 
     def _slow(self, border: Border, fit: Fit) -> Floats | None:
         """A round's message goes once, and again every second while the neighbour says that it lacks it."""

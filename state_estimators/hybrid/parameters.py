@@ -21,8 +21,11 @@ class Parameters:
 
     # The case and SCADA
     set_point_std_pu: float = 0.01  # regulators hold about this close to the schedule
+    imbalance_share: float = 0.25  # of the loads' deviation: how far an area's loads leave its dispatch
     idle_bus_share: float = 0.01  # of the typical current: what a bus with no load in the case may draw
     power_drift_share: float = 0.015  # in a second, growing with its root; a value is a second old on arrival
+    loop_flow_share: float = 0.3  # of the typical current: a light flow drifts with those around it
+    switched_age_s: float = 30.0  # how much a switching ages the values that were read before it
     magnitude_drift_pu: float = 1e-3  # the same for a voltage
     declared_worth: float = 6.0  # degrees of freedom that a declared deviation counts for against the data
 
@@ -31,6 +34,7 @@ class Parameters:
     linear_range_pu: float = 0.02  # the Jacobian serves this far from where it was taken
     most_passes: int = 16  # of iterating and screening in one frame
     most_turn_change_rad: float = 0.02  # from frame to frame: 3 Hz/s at 30 frames a second
+    relayed_std_pu: float = 1e-3  # how far a voltage moves while word of it is handed on
     bridged_s: float = 0.1  # a reading that is missing for less is predicted, to save a factorization
     bridged_share: float = 0.25  # of the channels, at most
     refactor_s_per_bus: float = 1e-4  # the least time between factorizations that could wait

@@ -5,6 +5,7 @@ variables. Each is complex, with a weight for each part. A phasor row is turned 
 bus's voltage, and a power row is multiplied by that voltage's conjugate, so no row changes when the
 grid, or one island of it, turns. Hard rows come first: readings and laws, which are screened. Soft
 rows follow: what the case and SCADA say, which only fills in what the hard rows leave open.
+The case errs alike at all buses, so one level scales its loads and dispatch, and another its loads alone.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ class State:
     """A step holds each voltage's relative change of size and its turn, then the extras' changes."""
 
     voltage: Complexes  # (columns,)
-    extras: Floats  # feeders' admittances, the levels of load and dispatch, taps over the case's, clocks
+    extras: Floats  # feeders' admittances, two levels, taps over the case's, clocks
 
 
 def _slices(*sizes: int) -> list[slice]:

@@ -43,7 +43,13 @@ class ScadaWatch:
         scada = np.flatnonzero(model.equations.chosen >= self._rows.injections.start)
         chosen = model.equations.chosen[scada]
         residual = (parts(fit.residual) - (model.jacobian @ step).reshape(-1, 2))[scada]
-        sigmas = np.abs(residual) * np.sqrt(model.weights[scada] / model.share[scada - self._rows.hard])
+        # The estimate of a power has the branches' and the transformers' fixed errors in it.
+        is_power = (chosen < self._rows.magnitudes.start) | (chosen >= self._rows.flows.start)
+        estimated = np.where(
+            is_power, P.material_current_share * self._rows.typical_current, P.held_class_share
+        )
+        declared = model.variance[scada] * model.share[scada - self._rows.hard]
+        sigmas = np.abs(residual) / np.sqrt(declared + estimated[:, None] ** 2)
         is_new = (arrival[chosen] != self._judged[chosen]) & (model.weights[scada] > 0)
         self._due, self._judged[chosen] = None, arrival[chosen]
 

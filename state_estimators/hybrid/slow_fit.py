@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grid_math.sparse_factor import SparseFactor, entry_keys
-from state_estimators.hybrid.borders import Border, SlowMessage, borders_of
+from state_estimators.hybrid.borders import Border, SlowMessage, borders_of, semidefinite
 from state_estimators.hybrid.equations import Circuit, Equations, both_indices
 from state_estimators.hybrid.learnt import BRANCHES, READINGS, TRANSFORMERS, Learnt, Point
 from state_estimators.hybrid.parameters import PARAMETERS as P
@@ -223,8 +223,7 @@ class _Round:
         ]
         # The declared figure stands as far as chance explains the difference.
         log_scale, by_chance = np.log(sums[0] / sums[1]), 1.5 * np.sqrt(2 / sums[1])
-        scales = np.exp(log_scale - np.clip(log_scale, -by_chance, by_chance))
-        return scales
+        return np.exp(log_scale - np.clip(log_scale, -by_chance, by_chance)).astype(float)
 
     def _readings_scale(self, whitened: sp.csr_array, sigmas: Floats, factor: SparseFactor) -> float:
         """Real errors drift. Unless that counts as noise, the fit bends the fixed ones to follow it."""
@@ -250,7 +249,7 @@ class _Round:
         alone = _Inverse(SparseFactor(factor.upper[first : self.own_size, first : self.own_size]))
         variance = np.maximum(inverse.diagonal[first : first + columns] - alone.diagonal[:columns], 0)
         return variance, {
-            b.neighbour: _semidefinite(inverse.block(first + b.variables) - alone.block(b.variables))
+            b.neighbour: semidefinite(inverse.block(first + b.variables) - alone.block(b.variables))
             for b in self.borders
         }
 
@@ -279,7 +278,7 @@ class _Round:
 
         # Points that are not sent are marginalised out.
         sent, rest = slice(len(shared)), slice(len(shared), None)
-        information = _semidefinite(information)
+        information = semidefinite(information)
         through = np.linalg.solve(
             information[rest, rest] + P.anchor_weight * np.eye(len(variables) - len(shared)),
             information[rest, sent],
@@ -326,12 +325,6 @@ def _stacked(blocks: list[sp.csr_array], shift: int, columns: int) -> sp.csr_arr
         starts,
     )
     return sp.csr_array(structure, (len(starts) - 1, columns))
-
-
-def _semidefinite(matrix: Floats) -> Floats:
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    root = vectors * np.sqrt(np.maximum(values, 0))
-    return root @ root.T
 
 
 def _voltage_gains_by_branch(rows: Rows) -> tuple[Ints, Ints]:

@@ -16,9 +16,10 @@ class SoftRows:
         plate = rows.nameplate
         self.target: Complexes = np.zeros(rows.count, complex)
         self.arrival = np.zeros((rows.count, 2), np.int64)  # frame, of a SCADA value
+        self.switched_at = 0  # frame
         self.case_scale = 1.0  # how many times its declared variance the case has turned out to have
         self._sigma = np.full((rows.count, 2), np.inf)
-        self._sigma[rows.level] = plate.load_share
+        self._sigma[rows.level] = plate.load_share * np.array([1, P.imbalance_share])
 
         self._case_power = (plate.generation - plate.load).conj()
         self.target[rows.loads] = self._case_power
@@ -72,11 +73,14 @@ class SoftRows:
     def variance(self, chosen: Ints, frame: int) -> Floats:
         """(chosen, 2), infinite where nothing is known. A SCADA value is trusted less as it ages."""
         rows = self._rows
-        is_magnitude = (chosen >= rows.magnitudes.start) & (chosen < rows.magnitudes.stop)
-        drift = np.where(
-            is_magnitude, 2 * P.magnitude_drift_pu, P.power_drift_share * np.abs(self.target[chosen])
+        size = (
+            np.abs(self.target[chosen])
+            + (chosen >= rows.flows.start) * P.loop_flow_share * rows.typical_current
         )
+        is_magnitude = (chosen >= rows.magnitudes.start) & (chosen < rows.magnitudes.stop)
+        drift = np.where(is_magnitude, 2 * P.magnitude_drift_pu, P.power_drift_share * size)
         age_s = 1 + np.abs(frame - self.arrival[chosen]) / rows.model.rate
+        age_s += P.switched_age_s * (self.arrival[chosen] < self.switched_at)
         declared = self._sigma[chosen] ** 2
         is_scada = (chosen >= rows.injections.start)[:, None]
         return np.where(is_scada, declared + drift[:, None] ** 2 * age_s, declared * self.case_scale)

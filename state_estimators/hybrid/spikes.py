@@ -13,7 +13,7 @@ from state_estimators.hybrid.rows import Rows
 from state_estimators.hybrid.white_noise import WhiteNoise
 from state_estimators.protocol import BadDatum, Bools, Complexes, Floats, Ints
 
-_STILL_SHARE = 0.1  # of the jump, in relative terms, that the PMU's other channels may move
+_STILL_SHARE = 0.1  # of the jump, that the PMU's other channels may move
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +43,19 @@ class SpikeWatch:
         if not (noise.is_known and jumped.any()):
             return _NONE
         jumped[again] = False
-        pmu, pmus = self._rows.model.channel_pmu, len(self._rows.model.pmu_column)
-        moves = np.where(judged, beyond_noise / np.maximum(sizes, P.finest_pu), np.nan)
-        largest = np.zeros(pmus)
-        np.maximum.at(largest, pmu[jumped], moves[jumped])
-        limit = _STILL_SHARE * np.minimum(largest, 1)[pmu]
-        could_show = sizes * largest[pmu] > np.sqrt(2 * P.gate) * noise.sigma
-        moving, still = (
-            np.bincount(pmu[which], minlength=pmus)
-            for which in (moves > limit, (moves <= limit) & could_show)
+        rows, pmu, pmus = self._rows, self._rows.model.channel_pmu, len(self._rows.model.pmu_column)
+        # A voltage takes its currents along in proportion. A current moves the rest through an impedance.
+        by_voltage = np.isin(pmu, pmu[jumped & rows.model.is_voltage])
+        units = np.where(
+            by_voltage, np.maximum(sizes, P.finest_pu), np.where(rows.model.is_voltage, 1, rows.feeder_unit)
         )
-        channels = np.flatnonzero(jumped & ((moving == 1) & (still > 0))[pmu])
+        moves, largest = np.where(judged, beyond_noise / units, np.nan), np.zeros(pmus)
+        np.maximum.at(largest, pmu[jumped], np.minimum(moves[jumped], 1))
+        could_show = units * largest[pmu] > np.sqrt(2 * P.gate) * noise.sigma
+        is_moving = moves > _STILL_SHARE * largest[pmu]
+        is_still = np.isfinite(moves) & ~is_moving & could_show
+        is_alone = (np.bincount(pmu, is_moving, pmus) == 1) & (np.bincount(pmu, is_still, pmus) > 0)
+        channels = np.flatnonzero(jumped & is_moving & is_alone[pmu])
         self._last[channels] = expected[channels]
         sigmas = jumps[channels] / noise.sigma[channels]
         bad_data = tuple(
