@@ -53,6 +53,7 @@ class SwitchWatch:
         branches, columns = len(model.branch_names), len(model.buses)
         self.conducting: Bools = model.branch_in_service
         self.dead: Bools = np.zeros(columns, bool)
+        self.unlit = self.dead  # buses that read zero, which nothing bears out or contradicts
         self.muted: Bools = np.zeros(len(model.channel_names), bool)  # channels that say nothing of the state
         self.blank = self.muted  # voltages that read zero on a bus which is shown to be live
         self.reads_zero = self.muted
@@ -142,6 +143,7 @@ class SwitchWatch:
         muted = (unlit | dead)[self._column]
         muted[self._currents] |= ~conducting[self._branch]
         self.blank = zero & self._is_voltage & (unlit & self._at_ends(fed))[self._column]
+        self.unlit = unlit & ~dead & ~self._at_ends(fed)
         self._tell(closed, self._open | at_dead, quiet, flowing)
         events = self._announce(closed, dead)
         if not np.array_equal(conducting, self.conducting):

@@ -50,6 +50,7 @@ class _OpenFrame:
     expected: Complexes  # the last voltages, turned as usual
     seen: Bools
     dead: Bools
+    unlit: Bools
     found_open: tuple[int, ...]
     is_noise_known: bool
     events: list[Event]
@@ -99,6 +100,7 @@ class Hybrid:
                 fast.rotation.expected,
                 seen,
                 switches.dead,
+                switches.unlit,
                 switches.found_open,
                 self._noise.is_known,
                 events,
@@ -210,6 +212,8 @@ class Hybrid:
         moves = np.abs(joint.step[: 2 * rows.columns])
         if joint.conflict:
             doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))
+        if frame.unlit.any():
+            doubts.append(frame.unlit * 1.0)  # dead, or a PMU that sends zeros: nothing tells which
         if fit.bridged_frames:
             read = (fit.present & fit.model.used)[rows.channels]
             is_held = sight.own & ~self._fast.coverage.touched(read, fit.model.circuit.conducting)
@@ -244,7 +248,7 @@ class Hybrid:
             residual = (fit.residual - (fit.model.jacobian @ joint.step).view(complex))[: rows.hard]
             if is_troubled:
                 bad_data = findings.review(fit, joint, residual, self._switches.blank)
-            if self._window:
+            if self._window and self._fast.rotation.distance(state.voltage, self._window.start) < P.quiet_pu:
                 self._window.add(fit, state, residual)
         if joint.conflict and joint.conflict.culprit and frame.is_noise_known:
             self._fast.aside[joint.conflict.culprit[0]] = True
@@ -258,7 +262,7 @@ class Hybrid:
         return bad_data
 
     def _point(self, window: Window, fit: Fit) -> NewPoint | None:
-        """None if the grid switched meanwhile, or while a new quarrel with a neighbour is being settled."""
+        """None if the grid switched or swung meanwhile, or while a new quarrel with a neighbour is being settled."""
         rows, learnt, relearn_frames = self._rows, self._horizon.newest, P.relearn_s * self._rows.model.rate
         is_disputed = window.frames / 2 < self._joiner.conflict_frames < relearn_frames
         if window.frames != self._horizon.window or (is_disputed and len(learnt.points) >= P.fewest_points):

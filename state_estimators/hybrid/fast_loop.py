@@ -101,8 +101,8 @@ class FastLoop:
             residual, aligned = self._residuals(model, state, readings, present)
             jumps = self._jumps(residual, aligned) if jumps is None else jumps
             step, left = self._hard_step(model, residual, bridged)
-            if np.abs(step[: 2 * rows.columns]).max() > P.linear_step_pu:
-                if bridged.any() and np.abs(step[: 2 * rows.columns]).max() > P.linear_range_pu:
+            if (size := np.abs(step).max()) > P.linear_step_pu:
+                if bridged.any() and size > P.linear_range_pu:
                     bridged = np.zeros_like(bridged)
                 else:
                     state = moved(state, step)
@@ -183,10 +183,10 @@ class FastLoop:
         return jumps
 
     def _has_drifted(self, model: LinearModel, state: State) -> bool:
-        ratio = state.voltage / model.state.voltage
-        drift = np.abs(ratio * np.exp(-1j * np.angle(ratio[self.rotation.root])) - 1).max()
-        tap_drift = np.abs((state.extras - model.state.extras)[self._rows.tap_extras]).max(initial=0)
-        return bool(drift > P.linear_range_pu or tap_drift > P.linear_step_pu)
+        held = self._rows.tap_extras.start
+        moves = np.abs(state.extras[held:] - model.state.extras[held:]).max(initial=0)
+        drift = self.rotation.distance(state.voltage, model.state.voltage)
+        return bool(drift > P.linear_range_pu or moves > P.linear_step_pu)
 
     def _current_model(self, frame: int, state: State, used: Bools) -> LinearModel:
         if self._model and not self.is_stale and used.tobytes() == self._model.used.tobytes():
@@ -269,9 +269,9 @@ class FastLoop:
         if not self._noise.is_known:
             return np.empty(0, np.int64), scale
         scale = min(scale, P.most_misfit)
-        rows, reads_zero = self._rows, self._switches.reads_zero
+        rows, clues = self._rows, screening.Clues(jumps, readings, self._switches.reads_zero)
         material = screening.material_error(rows, screening.declared_error(rows, readings))
-        return screening.contradicted(rows, model, left, P.gate * scale, material, jumps, reads_zero), scale
+        return screening.contradicted(rows, model, left, P.gate * scale, material, clues), scale
 
 
 def moved(state: State, step: Floats) -> State:

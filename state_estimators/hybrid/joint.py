@@ -110,7 +110,8 @@ class Joiner:
         variance[(model.weights[:hard] == 0) | (variance * model.weights[:hard] < 1e-12)] = np.inf
         left = is_judged * left - effect @ whitened
         scores, errors = (left**2 / variance).sum(axis=1), screening.left_out_errors(model, left, variance)
-        row = int(np.argmax(scores * screening.preferences(rows, errors, fit.jumps, reads_zero)))
+        clues = screening.Clues(fit.jumps, fit.readings, reads_zero)
+        row = int(np.argmax(scores * screening.preferences(rows, errors, clues)))
         explained = scores[row] / (whitened @ whitened)
         # The neighbour may have a row that explains it as well. The side whose reading jumped goes first,
         # then the side that explains it all.

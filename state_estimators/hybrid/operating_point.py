@@ -30,7 +30,7 @@ class NewPoint:
 
 class Window:
     def __init__(self, rows: Rows, first: Fit, state: State) -> None:
-        self._rows, self._first, self._start = rows, first, state.voltage
+        self._rows, self._first, self.start = rows, first, state.voltage
         self.frames = 0
         self._log_voltage, self._extras = np.zeros(rows.columns, complex), np.zeros_like(state.extras)
         self._cleaned, self._left_out = np.zeros(rows.channels.stop, complex), np.zeros(rows.hard, complex)
@@ -44,7 +44,7 @@ class Window:
         if not (same_model and np.array_equal(fit.held, self._first.held)):
             return
         self.frames += 1
-        self._log_voltage += np.log(state.voltage / self._start)
+        self._log_voltage += np.log(state.voltage / self.start)
         self._extras += state.extras
         turn_back = np.exp(-1j * np.angle(state.voltage / fit.state.voltage))[rows.channel_column]
         used = fit.present & fit.model.used
@@ -67,7 +67,7 @@ class Window:
         """Of the hard rows that were mostly left out, those to `relearn` go in at full weight, the
         `faulty` stay out, and the rest go in widened."""
         rows, channels, model = self._rows, self._rows.channels, last.model
-        voltage, cleaned = self._start * np.exp(self._log_voltage / self.frames), self._cleaned / self.frames
+        voltage, cleaned = self.start * np.exp(self._log_voltage / self.frames), self._cleaned / self.frames
         used = 2 * self._used >= self.frames
         doubted = ~used & (2 * self._present >= self.frames)
         error = doubted * self._left_out / np.maximum(self._present - self._used, 1)

@@ -66,6 +66,7 @@ class Parameters:
     period_s_per_bus: float = 1e-3  # several times what a round costs
     rounds_per_period: int = 6  # before the period doubles: belief propagation needs about as many
     point_frames: int = 16  # at most, in the mean that makes an operating point
+    quiet_pu: float = 0.05  # a state that moves further meanwhile has no mean that fits the equations
     correlated_share: float = 0.1  # of the white noise's variance, that such a mean does not remove
     drift_sigmas: float = 0.015  # of a transformer's declared error: what load and warmth change in it
     unquiet_share: float = 0.1  # of a reading's movement within a point: PMUs filter a transient differently

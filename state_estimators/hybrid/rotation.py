@@ -26,7 +26,7 @@ class Rotation:
 
     def divide(self, conducting: Bools) -> None:
         self.island = connected_parts(self._rows.model, conducting)
-        self.root = np.unique(self.island, return_index=True)[1][self.island]
+        self._root = np.unique(self.island, return_index=True)[1][self.island]
 
     def turned(self, voltage: Complexes, readings: Complexes, trusted: Bools) -> Complexes:
         """The last frame's voltages, with each island turned as its readings have, or else as usual."""
@@ -45,6 +45,11 @@ class Rotation:
         self._frames += bool(self._frames or self.is_led.any() or not len(self._voltages))
         turned: Complexes = voltage * np.exp(1j * turn)
         return turned
+
+    def distance(self, voltage: Complexes, other: Complexes) -> float:
+        """The largest relative difference, apart from the islands' turning."""
+        ratio = voltage / other
+        return float(np.abs(ratio * np.exp(-1j * np.angle(ratio[self._root])) - 1).max())
 
     def follow(self, correction: Complexes, frames_late: int) -> None:
         """With no voltage reading, an island learns its frequency from the neighbours' corrections."""

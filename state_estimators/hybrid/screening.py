@@ -4,6 +4,8 @@ A row's score is the fall in chi-square if it were left out. Taps and clocks are
 PMU's clock has jumped" competes with "this channel is bad" on equal terms, and the better fit wins.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from state_estimators.hybrid.linear_model import LEAST_REDUNDANCY, LinearModel
@@ -16,7 +18,7 @@ _FEWEST_FOR_MEDIAN = 8
 _MOST_AT_ONCE = 24
 _LEFT_CRITICAL = 1e-4  # of a residual's variance: what remains is rounding
 # Rows that explain a conflict equally well are told apart by these shares, added to their scores.
-_FOR_CURRENT, _FOR_TAP, _FOR_JUMP, _FOR_ZERO = 0.04, 0.08, 0.1, 0.5
+_FOR_CURRENT, _FOR_TAP, _FOR_JUMP, _FOR_REVERSAL, _FOR_ZERO = 0.04, 0.08, 0.1, 0.2, 0.5
 
 
 def parts(values: Complexes) -> Floats:
@@ -56,10 +58,20 @@ def left_out_errors(model: LinearModel, residual: Floats, residual_variance: Flo
     return errors.view(complex).ravel()
 
 
-def preferences(rows: Rows, errors: Complexes, jumps: Complexes, reads_zero: Bools) -> Floats:
-    """`jumps` is how far each row has moved since the last frame's fit."""
-    preference = _FOR_JUMP * has_jumped(errors, jumps)
-    preference[rows.channels] += ~rows.model.is_voltage * (_FOR_CURRENT + _FOR_ZERO * reads_zero)
+@dataclass(frozen=True, eq=False)
+class Clues:
+    """What tells rows apart that explain a conflict equally well."""
+
+    jumps: Complexes  # (hard rows,) how far each has moved since the last frame's fit
+    readings: Complexes  # (channels,) in their buses' frames
+    reads_zero: Bools
+
+
+def preferences(rows: Rows, errors: Complexes, clues: Clues) -> Floats:
+    preference = _FOR_JUMP * has_jumped(errors, clues.jumps)
+    is_reversed = np.abs(errors[rows.channels] - 2 * clues.readings) < np.abs(clues.readings) / 4
+    preference[rows.channels] += _FOR_REVERSAL * is_reversed
+    preference[rows.channels] += ~rows.model.is_voltage * (_FOR_CURRENT + _FOR_ZERO * clues.reads_zero)
     preference[rows.taps.start :] += _FOR_TAP
     return 1 + preference
 
@@ -69,13 +81,7 @@ def has_jumped(errors: Complexes, jumps: Complexes) -> Bools:
 
 
 def contradicted(
-    rows: Rows,
-    model: LinearModel,
-    residual: Floats,
-    gate: float,
-    material: Floats,
-    jumps: Complexes,
-    reads_zero: Bools,
+    rows: Rows, model: LinearModel, residual: Floats, gate: float, material: Floats, clues: Clues
 ) -> Ints:
     """The rows whose errors are both sure and material.
 
@@ -91,8 +97,10 @@ def contradicted(
         is_material = (scores > gate) & (np.abs(errors) > material)
         if not is_material.any():
             break
-        row = int(np.argmax(scores * preferences(rows, errors, jumps, reads_zero)))
+        row = int(np.argmax(scores * preferences(rows, errors, clues)))
         found += [row] * int(is_material[row])
+        if is_material[row] and row >= rows.taps.start:
+            break  # these enter the other rows' equations, which must be linearised anew
         for part in np.flatnonzero(np.isfinite(variance[row])):
             unit = np.zeros(model.weights.shape)
             unit[row, part] = 1
