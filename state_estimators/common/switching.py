@@ -117,7 +117,8 @@ class SwitchWatch:
     def _judge(self, sizes: Floats, stopped: Bools, doubted: Bools, closed: Bools) -> list[Event]:
         zero, theirs = self.reads_zero, self._their_status
         some = sizes >= self._zero_level
-        unlit = self._at_buses(zero & self._is_voltage) & ~self._at_buses(some)
+        # Once a bus is dead, a moment's noise on a current does not revive it.
+        unlit = self._at_buses(zero & self._is_voltage) & (self.dead | ~self._at_buses(some))
         trusted_zero = zero & ~unlit[self._column]
         flowing = self._on_branches(sizes >= self._zero_level + self._charging)
         no_zero = ~self._on_branches(trusted_zero)
@@ -127,7 +128,7 @@ class SwitchWatch:
         quiet = closed & ~no_zero & ~flowing
         they_flow = theirs == TieStatus.CARRIES_CURRENT
 
-        self._flowing_frames = (self._flowing_frames + 1) * (flowing | (they_flow & self._open))
+        self._flowing_frames = (self._flowing_frames + 1) * (flowing | (they_flow & ~self.conducting))
         self._open &= closed & (self._flowing_frames < np.where(self._announced, RECLOSING_FRAMES, 1))
         self._open |= quiet & (
             self._on_branches(zero & stopped) | (self._on_branches(zero & doubted) & ~they_flow)
@@ -135,7 +136,8 @@ class SwitchWatch:
         they_open = (theirs >= TieStatus.FOUND_OPEN) & ~flowing
         switched_off = (~closed & self._model.branch_in_service) | (theirs == TieStatus.REPORTED_OPEN)
         witness = switched_off | quiet | they_open | (theirs == TieStatus.READS_ZERO)
-        fed = flowing | they_flow
+        is_brief = self.dead[self._model.branch_ends].any(axis=1) & (self._flowing_frames < RECLOSING_FRAMES)
+        fed = (flowing | they_flow) & ~is_brief
         dead = self._dead(unlit, witness, fed, closed & ~switched_off, some)
         at_dead = dead[self._model.branch_ends].any(axis=1)
         conducting = closed & ~self._open & ~they_open & ~at_dead
@@ -144,7 +146,8 @@ class SwitchWatch:
         muted[self._currents] |= ~conducting[self._branch]
         self.blank = zero & self._is_voltage & (unlit & self._at_ends(fed))[self._column]
         self.unlit = unlit & ~dead & ~self._at_ends(fed)
-        self._tell(closed, self._open | at_dead, quiet, flowing)
+        # A tie that ends at a dead bus is as surely off as one whose breaker says so.
+        self._tell([at_dead | ~closed, self._open, quiet, flowing])
         events = self._announce(closed, dead)
         if not np.array_equal(conducting, self.conducting):
             self.conducting = conducting
@@ -160,21 +163,23 @@ class SwitchWatch:
         dead = np.zeros(len(unlit), bool)
         if unlit.any():
             group = connected_parts(model, may_conduct & unlit[ends].all(axis=1))
-            borne_out = np.isin(group, group[self._at_ends(witness)]) & ~np.isin(
+            borne_out = np.isin(group, group[self._at_ends(witness) | self.dead]) & ~np.isin(
                 group, group[self._at_ends(fed)]
             )
             dead = unlit & borne_out
+            # So is one that reads zero beyond a dead bus, with no sign of life between them.
+            lifeless = ~self._at_buses(some) & ~self._at_ends(fed) & (np.arange(len(dead)) < model.own_count)
+            group = connected_parts(model, may_conduct & lifeless[ends].all(axis=1))
+            dead |= unlit & np.isin(group, group[dead])
         if dead.any() or (model.branch_in_service & ~may_conduct).any():
             # What is cut off for certain, with no source and no sign of life, is dead too.
             part = connected_parts(model, may_conduct & ~dead[ends].any(axis=1))
             dead |= ~np.isin(part, part[self._generates | self._at_buses(some)])
         return dead
 
-    def _tell(self, closed: Bools, found_open: Bools, quiet: Bools, flowing: Bools) -> None:
-        status = np.select(
-            [~closed, found_open, quiet, flowing],
-            [TieStatus.REPORTED_OPEN, TieStatus.FOUND_OPEN, TieStatus.READS_ZERO, TieStatus.CARRIES_CURRENT],
-        ).astype(np.uint8)
+    def _tell(self, conditions: list[Bools]) -> None:
+        """One for each `TieStatus`, from the highest down."""
+        status = np.select(conditions, sorted(TieStatus, reverse=True)[:-1]).astype(np.uint8)
         self.told = {name: status[ties].tobytes() for name, ties in self._ties.items()}
 
     def _announce(self, closed: Bools, dead: Bools) -> list[Event]:

@@ -262,7 +262,7 @@ class Hybrid:
         return bad_data
 
     def _point(self, window: Window, fit: Fit) -> NewPoint | None:
-        """None if the grid switched or swung meanwhile, or while a new quarrel with a neighbour is being settled."""
+        """None if the grid switched or swung meanwhile, or while a new conflict with a neighbour lasts."""
         rows, learnt, relearn_frames = self._rows, self._horizon.newest, P.relearn_s * self._rows.model.rate
         is_disputed = window.frames / 2 < self._joiner.conflict_frames < relearn_frames
         if window.frames != self._horizon.window or (is_disputed and len(learnt.points) >= P.fewest_points):

@@ -45,7 +45,8 @@ def grade(rows: Rows, fit: Fit, joint: Joint, sight: Sight, doubt: Floats | None
         quality[doubt > 0] = Quality.DEGRADED
     if not is_sure:
         quality[:] = Quality.DEGRADED
-    quality[variance.max(axis=1) > P.unobservable_pu**2] = Quality.UNOBSERVABLE
+    is_lost = variance.max(axis=1) > P.unobservable_pu**2
+    quality[is_lost], variance[is_lost] = Quality.UNOBSERVABLE, variance[is_lost].max(axis=1, keepdims=True)
     quality[sight.dead] = Quality.DEAD
     variance *= (np.abs(model.state.voltage) ** 2 * ~sight.dead)[:, None]
     seen = np.repeat(sight.own, 2)
