@@ -12,21 +12,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from state_estimators.common.switching import SwitchWatch
-from state_estimators.hybrid import keeping
-from state_estimators.hybrid.borders import Border
-from state_estimators.hybrid.fast_loop import FastLoop, Fit, stepped
-from state_estimators.hybrid.findings import Findings
-from state_estimators.hybrid.grading import Grades, Sight, grade
-from state_estimators.hybrid.horizon import Horizon
-from state_estimators.hybrid.joint import Joiner, Joint
-from state_estimators.hybrid.learnt import Learnt
-from state_estimators.hybrid.neighbours import Neighbours
-from state_estimators.hybrid.operating_point import NewPoint, Window
+from state_estimators.hybrid.between.borders import Border
+from state_estimators.hybrid.between.joint import Joiner, Joint
+from state_estimators.hybrid.between.neighbours import Neighbours
+from state_estimators.hybrid.fast.loop import FastLoop, Fit, stepped
+from state_estimators.hybrid.fast.smoothing import Smoother
+from state_estimators.hybrid.fast.white_noise import WhiteNoise
+from state_estimators.hybrid.model.rows import Rows, State
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows, State
-from state_estimators.hybrid.scada_watch import ScadaWatch
-from state_estimators.hybrid.smoothing import Smoother
-from state_estimators.hybrid.white_noise import WhiteNoise
+from state_estimators.hybrid.slow import keeping
+from state_estimators.hybrid.slow.horizon import Horizon
+from state_estimators.hybrid.slow.learnt import Learnt
+from state_estimators.hybrid.slow.operating_point import NewPoint, Window
+from state_estimators.hybrid.verdicts.findings import Findings
+from state_estimators.hybrid.verdicts.grading import Grades, Sight, grade
+from state_estimators.hybrid.verdicts.scada_watch import ScadaWatch
 from state_estimators.protocol import (
     AreaModel,
     BadDatum,

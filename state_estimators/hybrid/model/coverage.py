@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from state_estimators.hybrid.rows import Rows
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.protocol import Bools
 
 _PATTERNS_KEPT = 32

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 
 from grid_math.least_squares import GainMatrix
 from grid_math.sparse_factor import SparseFactor
-from state_estimators.hybrid.equations import Circuit, Equations, taps_at
-from state_estimators.hybrid.learnt import Learnt
+from state_estimators.hybrid.model.equations import Circuit, Equations, taps_at
+from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.soft_rows import robust_share
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows, State
-from state_estimators.hybrid.soft_rows import robust_share
+from state_estimators.hybrid.slow.learnt import Learnt
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 LEAST_REDUNDANCY = 1e-6  # below it a row is critical, and its residual is rounding

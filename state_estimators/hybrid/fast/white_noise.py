@@ -7,8 +7,8 @@ whole numbers repeats its magnitude, and then the smallest step seen adds the er
 
 import numpy as np
 
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Complexes, Floats
 
 _BLOCK = 16  # frames

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from state_estimators.hybrid import screening
-from state_estimators.hybrid.fast_loop import FastLoop, Fit
-from state_estimators.hybrid.joint import Joint
-from state_estimators.hybrid.learnt import TRANSFORMERS, Learnt
+from state_estimators.hybrid.between.joint import Joint
+from state_estimators.hybrid.fast import screening
+from state_estimators.hybrid.fast.loop import FastLoop, Fit
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
+from state_estimators.hybrid.slow.learnt import TRANSFORMERS, Learnt
 from state_estimators.protocol import BadDatum, Bools, Complexes, Event, EventKind, Floats, Ints
 
 _DOUBTED_FRAMES = 3

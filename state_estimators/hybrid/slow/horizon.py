@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from state_estimators.hybrid.borders import SlowMessage
-from state_estimators.hybrid.learnt import Learnt, Point
-from state_estimators.hybrid.operating_point import NewPoint
+from state_estimators.hybrid.between.borders import SlowMessage
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
-from state_estimators.hybrid.slow_fit import solve_round
+from state_estimators.hybrid.slow.learnt import Learnt, Point
+from state_estimators.hybrid.slow.operating_point import NewPoint
+from state_estimators.hybrid.slow.round import solve_round
 from state_estimators.protocol import Floats, Job
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from state_estimators.hybrid.fast.white_noise import WhiteNoise
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
-from state_estimators.hybrid.white_noise import WhiteNoise
 from state_estimators.protocol import BadDatum, Bools, Complexes, Floats, Ints
 
 _STILL_SHARE = 0.1  # of the jump, that the PMU's other channels may move

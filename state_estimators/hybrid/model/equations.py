@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grid_math.least_squares import runs
-from state_estimators.hybrid.rows import Rows, State
+from state_estimators.hybrid.model.rows import Rows, State
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from state_estimators.common.switching import connected_parts
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Complexes, Floats
 
 _GAIN = 0.3  # of a frame's own turn in the usual one

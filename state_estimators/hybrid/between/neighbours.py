@@ -16,12 +16,12 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from state_estimators.common.switching import SwitchWatch
-from state_estimators.hybrid.borders import Border, SlowMessage, borders_of, semidefinite
-from state_estimators.hybrid.fast_loop import Fit, stepped, within_range
-from state_estimators.hybrid.horizon import Horizon
-from state_estimators.hybrid.linear_model import LinearModel
+from state_estimators.hybrid.between.borders import Border, SlowMessage, borders_of, semidefinite
+from state_estimators.hybrid.fast.linear_model import LinearModel
+from state_estimators.hybrid.fast.loop import Fit, stepped, within_range
+from state_estimators.hybrid.model.rows import Rows, State
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows, State
+from state_estimators.hybrid.slow.horizon import Horizon
 from state_estimators.protocol import Bools, Boundary, Complexes, Floats, Ints
 
 _HEAD = 4  # notes begin with: hops from a PMU, the period wanted, the slow message held, the count of taps

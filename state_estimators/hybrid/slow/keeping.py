@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from state_estimators.hybrid.borders import borders_of
-from state_estimators.hybrid.learnt import Learnt, Point
+from state_estimators.hybrid.between.borders import borders_of
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
+from state_estimators.hybrid.slow.learnt import Learnt, Point
 from state_estimators.protocol import Calibration, Floats, ModelError
 
 _LAYOUT = 1  # of the horizon's arrays and of the rows. Another is another model

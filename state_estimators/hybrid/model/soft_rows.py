@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Complexes, Floats, Ints, ScadaKind, Scan
 from state_estimators.scada.objective import DEFAULT_WIDTH, pull
 

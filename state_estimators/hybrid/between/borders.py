@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from state_estimators.common.switching import tie_lines
-from state_estimators.hybrid.equations import both_indices
+from state_estimators.hybrid.model.equations import both_indices
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Complexes, Floats, Ints, ModelError
 
 

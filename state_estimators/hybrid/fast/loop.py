@@ -10,18 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from state_estimators.common.switching import SwitchWatch
-from state_estimators.hybrid import screening
-from state_estimators.hybrid.coverage import Coverage
-from state_estimators.hybrid.equations import Circuit
-from state_estimators.hybrid.learnt import Learnt
-from state_estimators.hybrid.linear_model import Lineariser, LinearModel
+from state_estimators.hybrid.fast import screening
+from state_estimators.hybrid.fast.linear_model import Lineariser, LinearModel
+from state_estimators.hybrid.fast.rotation import Rotation
+from state_estimators.hybrid.fast.screening import parts
+from state_estimators.hybrid.fast.spikes import Spikes, SpikeWatch
+from state_estimators.hybrid.fast.white_noise import WhiteNoise
+from state_estimators.hybrid.model.coverage import Coverage
+from state_estimators.hybrid.model.equations import Circuit
+from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.soft_rows import SoftRows, robust_share
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rotation import Rotation
-from state_estimators.hybrid.rows import Rows, State
-from state_estimators.hybrid.screening import parts
-from state_estimators.hybrid.soft_rows import SoftRows, robust_share
-from state_estimators.hybrid.spikes import Spikes, SpikeWatch
-from state_estimators.hybrid.white_noise import WhiteNoise
+from state_estimators.hybrid.slow.learnt import Learnt
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from state_estimators.hybrid.fast_loop import FastLoop, Fit
-from state_estimators.hybrid.findings import Findings
+from state_estimators.hybrid.fast.loop import FastLoop, Fit
+from state_estimators.hybrid.fast.screening import parts
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
-from state_estimators.hybrid.screening import parts
+from state_estimators.hybrid.verdicts.findings import Findings
 from state_estimators.protocol import Event, EventKind, Floats, ScadaKind, Scan
 
 _LASTING_SCANS = 2  # one alone may have been read just before the grid moved

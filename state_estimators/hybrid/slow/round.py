@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from grid_math.sparse_factor import SparseFactor, entry_keys
-from state_estimators.hybrid.borders import Border, SlowMessage, borders_of, semidefinite
-from state_estimators.hybrid.equations import Circuit, Equations, both_indices
-from state_estimators.hybrid.learnt import BRANCHES, READINGS, TRANSFORMERS, Learnt, Point
+from state_estimators.hybrid.between.borders import Border, SlowMessage, borders_of, semidefinite
+from state_estimators.hybrid.model.equations import Circuit, Equations, both_indices
+from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.soft_rows import robust_share
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
-from state_estimators.hybrid.soft_rows import robust_share
+from state_estimators.hybrid.slow.learnt import BRANCHES, READINGS, TRANSFORMERS, Learnt, Point
 from state_estimators.protocol import Complexes, Floats, Ints
 
 _PROBES = 4  # random vectors that estimate the readings' degrees of freedom

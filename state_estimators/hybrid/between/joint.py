@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from state_estimators.hybrid import screening
-from state_estimators.hybrid.borders import Border
-from state_estimators.hybrid.fast_loop import FastLoop, Fit
-from state_estimators.hybrid.neighbours import Fusion, Neighbours
+from state_estimators.hybrid.between.borders import Border
+from state_estimators.hybrid.between.neighbours import Fusion, Neighbours
+from state_estimators.hybrid.fast import screening
+from state_estimators.hybrid.fast.loop import FastLoop, Fit
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Boundary, Floats
 
 _EXPLAINED_SHARE = 0.3  # of a conflict's chi-square, that one row must account for to be a cause

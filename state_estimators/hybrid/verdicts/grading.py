@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from state_estimators.hybrid.fast_loop import Fit
-from state_estimators.hybrid.joint import Joint
+from state_estimators.hybrid.between.joint import Joint
+from state_estimators.hybrid.fast.loop import Fit
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Floats, Quality
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.hybrid.linear_model import LEAST_REDUNDANCY, LinearModel
+from state_estimators.hybrid.fast.linear_model import LEAST_REDUNDANCY, LinearModel
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.rows import Rows
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 _MEDIAN_SCORE = 2 * np.log(2)  # of chi-square with two degrees of freedom

@@ -1,0 +1,1 @@
+"""The fast loop: one solve a frame, from the area's own rows."""

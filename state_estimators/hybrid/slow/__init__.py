@@ -1,0 +1,1 @@
+"""The slow loop: a moving-horizon estimate of the fixed errors."""

@@ -1,0 +1,1 @@
+"""What the operator is told: qualities, deviations and named faults."""
