@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.live import latencies_ms
+from benchmarks.speed.live import latencies_ms
 from gridhorizon.results.text_table import TextTable
 from rigs.live_grid import live_grid, port_of, read_rows
 
@@ -69,7 +69,7 @@ def measure(options, method, delay_ms):
         grid = stack.enter_context(live_grid(Path(folder), options.system, deadline_ms=options.deadline_ms))
         areas = [area.model_copy(update={"listen": grid.spare[area.name]}) for area in grid.system.spec.area]
         grid.write(grid.system.spec.model_copy(update={"area": areas}))
-        grid.command = lambda name: [sys.executable, "-m", "benchmarks.stamped", f"{folder}/{name}.npy"]
+        grid.command = lambda name: [sys.executable, "-m", "benchmarks.speed.stamped", f"{folder}/{name}.npy"]
         names, rate = grid.system.area_names, grid.system.rate
         for area in areas:
             stack.enter_context(slow_link(area.publish, area.listen, delay_ms / 1e3))

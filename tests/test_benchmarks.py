@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.commands import measured
+from benchmarks.speed.commands import measured
 
 
 def test_a_command_is_not_charged_with_the_memory_of_the_benchmark():

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from benchmarks.namespaces import Network, missing_privilege
+from benchmarks.network.namespaces import Network, missing_privilege
 from rigs.commands import GRIDHORIZON, wait_until
 from tests.gridhorizon.deployment.systems import varied
 from topology.system_file.writing import system_toml

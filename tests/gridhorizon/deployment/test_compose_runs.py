@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from benchmarks.namespaces import Network, missing_privilege
+from benchmarks.network.namespaces import Network, missing_privilege
 from rigs.commands import GRIDHORIZON, wait_until
 from tests.gridhorizon.deployment.systems import deployed
 from topology.loading import load_system

@@ -1,6 +1,6 @@
 """Our methods and the peers on the same frames: accuracy, time, memory and bytes on the wire.
 
-python -m benchmarks.side_by_side [SYSTEM ...] [--frames N] [--scenario S] [--rounds N] [--numpy]
+python -m benchmarks.speed.side_by_side [SYSTEM ...] [--frames N] [--scenario S] [--rounds N] [--numpy]
 """
 
 import argparse
@@ -11,8 +11,8 @@ from contextlib import nullcontext
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.area_costs import WARM_UP, Areas, drafted_system, least_of_rounds
 from benchmarks.peers import PEERS
+from benchmarks.speed.area_costs import WARM_UP, Areas, drafted_system, least_of_rounds
 from grid_math import compiled
 from gridhorizon.jobs.demo.scoreboard import rms_error
 from gridhorizon.results.text_table import TextTable

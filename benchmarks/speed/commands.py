@@ -1,6 +1,6 @@
 """Whole commands: `--help`, `estimate` on 10 s and 100 s of IEEE 118, and `run` against `estimate`.
 
-python -m benchmarks.commands [--runs N]
+python -m benchmarks.speed.commands [--runs N]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Six live IEEE 118 areas and the replayer: latency, missed deadlines, lost frames and memory.
 
-python -m benchmarks.live [--rate 60] [--seconds 300] [--method M] [--restart]
+python -m benchmarks.speed.live [--rate 60] [--seconds 300] [--method M] [--restart]
 """
 
 import argparse
@@ -68,7 +68,7 @@ def main():
         tempfile.TemporaryDirectory() as folder,
         live_grid(Path(folder), "ieee118", rate=options.rate) as grid,
     ):
-        grid.command = lambda name: [sys.executable, "-m", "benchmarks.stamped", f"{folder}/{name}.npy"]
+        grid.command = lambda name: [sys.executable, "-m", "benchmarks.speed.stamped", f"{folder}/{name}.npy"]
         names = grid.system.area_names
         flags = {
             name: ["-m", options.method, "--checkpoint", f"{folder}/{name}.checkpoint"] for name in names

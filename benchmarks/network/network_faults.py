@@ -1,6 +1,6 @@
 """Six IEEE 118 areas in six network namespaces, through packet loss and a partition.
 
-    sudo .venv/bin/python -m benchmarks.network_faults [--method M] [--seconds S]
+    sudo .venv/bin/python -m benchmarks.network.network_faults [--method M] [--seconds S]
 
 Each area runs from the bundle that `gridhorizon deploy` wrote, with CURVE on. A seventh namespace
 replays a recording. nftables drops packets between the areas; each area's own PMU stream is spared, as
@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.namespaces import Network, missing_privilege
+from benchmarks.network.namespaces import Network, missing_privilege
 from gridhorizon.defaults import DEFAULT_METHOD
 from gridhorizon.deployment.addressing import service_name
 from topology.loading import load_system

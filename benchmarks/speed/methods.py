@@ -1,6 +1,6 @@
 """CPU time a frame of every method, `wls` against a bare sparse solve, and ADMM against OSQP.
 
-    python benchmarks/methods.py [SYSTEM] [--method M ...] [--frames N] [--noise heavy]
+    python benchmarks/speed/methods.py [SYSTEM] [--method M ...] [--frames N] [--noise heavy]
 
 A frame's time is `update` plus `estimate`. `start` is the median of the first 20 frames, while the
 covariances still change; the same work returns for a while whenever a channel or a neighbour comes or

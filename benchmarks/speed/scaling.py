@@ -1,6 +1,6 @@
 """The median area's cost as the grid grows at a fixed area size, and as the areas grow on one grid.
 
-python -m benchmarks.scaling
+python -m benchmarks.speed.scaling
 """
 
 import tempfile
@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from benchmarks.area_costs import Areas, drafted_system, least_of_rounds
+from benchmarks.speed.area_costs import Areas, drafted_system, least_of_rounds
 from gridhorizon.results.text_table import TextTable
 from rigs.live_grid import live_grid
 from rigs.schedules import simulated

@@ -1,6 +1,6 @@
 """Feed damaged cases to a reader, which may fail only with InputError.
 
-python -m benchmarks.fuzz_cases m|raw|mat [--minutes 10] [--seed 0]
+python -m benchmarks.grids.fuzz_cases m|raw|mat [--minutes 10] [--seed 0]
 """
 
 import argparse

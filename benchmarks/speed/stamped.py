@@ -1,6 +1,6 @@
 """`gridhorizon area` or `replay`, noting when each frame was sent or its estimate published.
 
-python -m benchmarks.stamped STAMPS.npy COMMAND ...
+python -m benchmarks.speed.stamped STAMPS.npy COMMAND ...
 
 An area's own latency starts when it reads a frame. These stamps are on the clock that all processes
 share, so their difference also holds the time that the frame lay waiting for the area to get a core.

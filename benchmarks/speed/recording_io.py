@@ -1,6 +1,6 @@
 """Processor time to simulate, write and read a frame of a recording, and the reader's memory.
 
-python -m benchmarks.recording_io [--system ieee118] [--frames 3000]
+python -m benchmarks.speed.recording_io [--system ieee118] [--frames 3000]
 """
 
 import argparse

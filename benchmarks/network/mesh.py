@@ -1,6 +1,6 @@
 """What a message costs, and how soon a restarted neighbour is heard.
 
-python benchmarks/mesh.py
+python benchmarks/network/mesh.py
 """
 
 import socket

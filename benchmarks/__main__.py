@@ -1,8 +1,0 @@
-"""The figures of docs/performance.md that need no live run: `python -m benchmarks`."""
-
-from benchmarks import commands, scaling, side_by_side
-
-side_by_side.main([])
-side_by_side.main(["ieee118", "--numpy"])
-scaling.main()
-commands.main([])

@@ -1,0 +1,8 @@
+"""The figures of docs/performance.md that need no live run: `python -m benchmarks.speed`."""
+
+from benchmarks.speed import commands, scaling, side_by_side
+
+side_by_side.main([])
+side_by_side.main(["ieee118", "--numpy"])
+scaling.main()
+commands.main([])
