@@ -8,9 +8,36 @@ from area_agent.report import Report
 from area_agent.scada_inlet import ScadaInlet
 from pmu_stream.sample import Sample
 from scada_stream.spool import Spool, SpoolReader
+from scada_stream.values import ScanSource
 from state_estimators.methods import Method
 from state_estimators.protocol import Calibration, Options
 from topology.system import System
+
+
+class AreasInProcess:
+    """Every working area, a sample at a time. Bad settings are refused at once."""
+
+    def __init__(
+        self,
+        system: System,
+        method: Method,
+        options: Options,
+        calibrations: Mapping[str, Calibration],
+        scada: Mapping[str, ScanSource],
+    ) -> None:
+        self._areas = working_areas(system, method)
+        self._agents = {area.name: Agent(system, area, method, options, live=False) for area in self._areas}
+        for name, calibration in calibrations.items():
+            self._agents[name].recall(calibration)
+        for area in self._areas:
+            if area.name in scada:
+                self._agents[area.name].read_scada(ScadaInlet(system, area, scada[area.name]))
+
+    def step(self, sample: Sample) -> list[list[Report]]:
+        """The areas' reports for each frame that was skipped before this one, and then for this one."""
+        for area in self._areas:
+            self._agents[area.name].take_sample(sample.for_area(area), 0.0)
+        return list(map(list, zip(*settle(self._agents).values(), strict=True)))
 
 
 def run_in_process(
@@ -23,21 +50,9 @@ def run_in_process(
     scans: Mapping[str, Spool] | None = None,
 ) -> Iterator[list[Report]]:
     """For each frame, the report of every working area. Bad settings are refused before the first."""
-    areas = working_areas(system, method)
-    agents = {area.name: Agent(system, area, method, options, live=False) for area in areas}
-    for name, calibration in (calibrations or {}).items():
-        agents[name].recall(calibration)
-    for area in areas:
-        if scans and area.name in scans:
-            agents[area.name].read_scada(ScadaInlet(system, area, SpoolReader(scans[area.name])))
-
-    def frames() -> Iterator[list[Report]]:
-        for sample in samples:
-            for area in areas:
-                agents[area.name].take_sample(sample.for_area(area), 0.0)
-            yield from map(list, zip(*settle(agents).values(), strict=True))
-
-    return frames()
+    scada = {name: SpoolReader(spool) for name, spool in (scans or {}).items()}
+    areas = AreasInProcess(system, method, options, calibrations or {}, scada)
+    return (reports for sample in samples for reports in areas.step(sample))
 
 
 def settle(agents: dict[str, Agent]) -> dict[str, list[Report]]:

@@ -43,15 +43,11 @@ def command(
     options: "Options",
 ) -> None:
     """Estimate the bus voltages of a recording, all areas in one process."""
-    from threadpoolctl import threadpool_limits
-
-    from area_agent.calibration.keeper import keeping
-    from area_agent.in_process import run_in_process
     from area_agent.operations.logs import configure_logging
     from area_agent.plan import working_areas
     from gridhorizon.commands.progress import progress_bar
+    from gridhorizon.jobs.estimating import Scans, estimating
     from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
-    from gridhorizon.jobs.recorded_scans import using_scans
     from gridhorizon.results.result_files import ResultFiles
     from pmu_stream.recordings.files import RecordingFiles
     from pmu_stream.recordings.reading import open_recording
@@ -72,14 +68,10 @@ def command(
                 show(source.fraction_read or 0)
                 yield sample
 
-    scanning = using_scans(
-        scada, loaded, chosen, units=scada_units or units, timezone=timezone, warn=log.warning
-    )
+    scans = Scans(scada, scada_units or units, timezone)
     with (
-        scanning as (scans, watch_times),
-        keeping(calibration, loaded, areas, chosen, options, log) as (recalled, watch),
+        estimating(loaded, samples(), chosen, options, scans, calibration, log) as frames,
+        progress_bar("Estimating", 1) as show,
     ):
-        frames = run_in_process(loaded, samples(), chosen, options, calibrations=recalled, scans=scans)
-        with progress_bar("Estimating", 1) as show, threadpool_limits(1):
-            files.write(loaded, areas, watch(watch_times(frames)), log)
+        files.write(loaded, areas, frames, log)
     hint_at_method(loaded, method, log.info)
