@@ -68,7 +68,7 @@ class AreaProcess:
         self.on_sample: list[Callable[[Sample], None]] = []
         self.on_reload: list[Callable[[System, Area], None]] = []
         self._system, self._area, self._live, self._log = system, area, live, log
-        self._method, self._options, self._offered = method, options, system
+        self.method, self._options, self._offered = method, options, system
         self._successors: deque[tuple[System, Area, Agent]] = deque()
         worker = Worker(log)
         self._submit = worker.submit if live else run_at_once
@@ -155,9 +155,9 @@ class AreaProcess:
         """
         if is_same(system, self._offered):
             return False
-        area = working_area(system, self._method, self._area.name)
-        require_reloadable((self._system, self._area), (system, area), self._method)
-        agent = Agent(system, area, self._method, self._options, live=self._live, submit=self._submit)
+        area = working_area(system, self.method, self._area.name)
+        require_reloadable((self._system, self._area), (system, area), self.method)
+        agent = Agent(system, area, self.method, self._options, live=self._live, submit=self._submit)
         self._offered = system
         self._successors.append((system, area, agent))
         return True

@@ -33,6 +33,7 @@ class ScadaInlet:
         taps = states[states["kind"] == ValueKind.TAP]
         if len(taps):
             self._taps = newest(np.concatenate([self._taps, taps]))
+            self._taps["time"] = -np.inf  # the next report replaces it, even if time jumps back
         values = np.concatenate([values[~is_state(values)], self._taps if self._owes_taps else taps])
         self._owes_taps = False
         return self._scan(values) if len(values) else None, self._open | moved

@@ -83,6 +83,7 @@ class StatusMessage:
     degraded_buses: int
     recent_events: tuple[EventNote, ...]
     troubles: tuple[str, ...] = ()  # what else is wrong, in words
+    scada: str | None = None  # when its SCADA source last gave a value, in words
 
 
 Message = BoundaryMessage | EstimateMessage | StatusMessage

@@ -61,3 +61,4 @@ class StatusWire(_Wire):
     degraded_buses: _Count
     recent_events: tuple[_Event, ...]
     troubles: tuple[str, ...] = ()
+    scada: _Name | None = None

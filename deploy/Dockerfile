@@ -6,7 +6,10 @@ FROM ${BASE} AS build
 # the final image.
 RUN apt-get update -qq && apt-get install -y -qq --no-install-recommends g++
 COPY . /src
-RUN python -m venv /opt/gridhorizon && /opt/gridhorizon/bin/pip install --no-cache-dir /src
+# --build-arg EXTRAS=iec104 adds IEC 60870-5-104, whose library is under the GPL.
+ARG EXTRAS=
+RUN python -m venv /opt/gridhorizon \
+    && /opt/gridhorizon/bin/pip install --no-cache-dir "/src${EXTRAS:+[$EXTRAS]}"
 
 FROM ${BASE}
 # A new volume takes its owner from the folder that it is mounted on, hence the folders of the

@@ -30,7 +30,7 @@ NO_VALUES: Values = np.empty(0, VALUE)
 
 
 class ScanSource(Protocol):
-    def until(self, time: float) -> Values:
+    def until(self, time: float, /) -> Values:
         """One area's values that count from the frame at this time, and were not given before."""
         ...
 
@@ -40,13 +40,14 @@ def is_state(values: Values) -> Bools:
     return np.greater_equal(values["kind"], ValueKind.TAP)
 
 
-def own_values(values: Values, area: Area) -> Values:
+def is_own(values: Values, area: Area) -> Bools:
     """The readings at an area's buses, and the states of its branches, tie lines included."""
-    at_own_bus, of_own_branch = (
-        np.isin(values["bus"], area.bus_rows),
-        np.isin(values["branch"], area.branch_rows),
-    )
-    return values[np.where(is_state(values), of_own_branch, at_own_bus)]
+    at_own_bus = np.isin(values["bus"], area.bus_rows)
+    return np.where(is_state(values), np.isin(values["branch"], area.branch_rows), at_own_bus)
+
+
+def own_values(values: Values, area: Area) -> Values:
+    return values[is_own(values, area)]
 
 
 def newest(values: Values) -> Values:

@@ -12,6 +12,7 @@ from topology.system import System
 from topology.system_file.addresses import check_addresses
 from topology.system_file.pmus import build_pmus, require_bus
 from topology.system_file.reading import read_spec, read_toml_text
+from topology.system_file.scada_keys import check_scada_keys
 from topology.system_file.spec import SystemSpec
 from topology.system_file.toml_places import Places
 from user_files.errors import InputError, listing, suggestion
@@ -63,6 +64,7 @@ def _build(spec: SystemSpec, grid: Grid, places: Places) -> System:
             require_bus(grid, bus, ("coordinates", str(bus)), places)
     system = System(places.path, spec, grid, build_pmus(spec.pmu, grid, places), area_of_bus)
     check_addresses(system, places)
+    check_scada_keys(spec, places)
     return system
 
 

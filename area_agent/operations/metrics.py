@@ -60,6 +60,14 @@ class AreaCollector(Collector):
             age_s = now - (vitals.calibrated_at or vitals.started_at)
             yield self._single(gauge, "calibration_age_seconds", "Since the slow loop last learnt.", age_s)
 
+        if scada := vitals.scada:
+            yield self._single(gauge, "scada_connected", "1 while SCADA can be read.", scada.is_connected)
+            yield self._single(gauge, "scada_age_seconds", "Since the last good SCADA value.", scada.age_s)
+            values = {"good": scada.values, "bad": scada.withdrawn}
+            yield self._labelled(counter, "scada_values", "SCADA values read.", "quality", values)
+            yield self._single(counter, "scada_files_skipped", "Scan files refused.", scada.skipped_files)
+            yield self._single(counter, "scada_reader_restarts", "Times that it failed.", scada.restarts)
+
     def _single(self, family: Family, name: str, meaning: str, value: float) -> Metric:
         metric = family(f"gridhorizon_{name}", meaning, labels=["area"])
         metric.add_metric([self._vitals.agent.name], value)

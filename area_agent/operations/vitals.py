@@ -12,6 +12,7 @@ from area_agent.operations.worker import Worker
 from area_agent.report import Report
 from area_agent.timeline import LONGEST_GAP_S
 from coordinator_free_net.messages import EventNote, StatusMessage
+from scada_stream.live.feed import ScadaFeed
 from state_estimators.protocol import EventKind, Quality
 from user_files.errors import listing
 
@@ -34,6 +35,7 @@ class Vitals:
         self.source_connected = False
         self.silent_pmus: list[str] = []  # their buses
         self.worker: Worker | None = None
+        self.scada: ScadaFeed | None = None
         self.calibrated_at: float | None = None
         self.checks: list[Callable[[], list[str]]] = []  # each gives what is wrong with its part, in words
         self.started_at = self.ticked_at = time.monotonic()
@@ -93,6 +95,7 @@ class Vitals:
             degraded_buses=self.buses(Quality.DEGRADED) + self.buses(Quality.UNOBSERVABLE),
             recent_events=tuple(self._events),
             troubles=tuple(self._troubles()),
+            scada=self.scada.state() if self.scada else None,
         )
 
     def buses(self, quality: Quality) -> int:
@@ -107,5 +110,7 @@ class Vitals:
                 yield f"{count} of {self.agent.model.own_count} buses unobservable"
         if self.worker and (failure := self.worker.failure):
             yield f"the slow loop fails ({failure})"
+        if self.scada:
+            yield from self.scada.troubles()
         for check in self.checks:
             yield from check()

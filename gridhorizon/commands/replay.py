@@ -5,7 +5,13 @@ from typing import Annotated, Literal
 
 import typer
 
-from gridhorizon.commands.options import FaultOption, SystemArgument, TagsOption, TimezoneOption
+from gridhorizon.commands.options import (
+    FaultOption,
+    ScadaUnitsOption,
+    SystemArgument,
+    TagsOption,
+    TimezoneOption,
+)
 
 
 def command(
@@ -31,6 +37,13 @@ def command(
         str | None,
         typer.Option(metavar="HOST", help="Listen here, such as 0.0.0.0, and not on each source's own host."),
     ] = None,
+    scada: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="SCANS.csv", help="Play these scans too, to where each area's `scada` key says."
+        ),
+    ] = None,
+    scada_units: ScadaUnitsOption = None,
 ) -> None:
     """Serve each area its own PMUs as a paced C37.118 stream, at the area's `source` address."""
     from gridhorizon.jobs.replaying import replay_recording, replay_simulation
@@ -44,9 +57,21 @@ def command(
         raise InputError("--wait", f"{wait:g} is out of range", "Give 0 or more seconds.")
     if recording and fault:
         raise InputError("--fault", "a recording is played as it is", "Plant the fault with `simulate`.")
+    if scada and not recording:
+        raise InputError("--scada", "scans go with a recording", "Name one; `simulate --scada` writes both.")
     loaded = load_system(system)
     if recording:
         recorded = RecordingFiles(tuple(recording), tags, timezone)
-        replay_recording(loaded, recorded, units=units, loop=loop, speed=speed, wait_s=wait, bind=bind)
+        replay_recording(
+            loaded,
+            recorded,
+            units=units,
+            loop=loop,
+            speed=speed,
+            wait_s=wait,
+            bind=bind,
+            scada=scada,
+            scada_units=scada_units or units,
+        )
     else:
         replay_simulation(loaded, scenario, fault or (), seed=seed, speed=speed, wait_s=wait, bind=bind)

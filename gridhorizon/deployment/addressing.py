@@ -55,7 +55,7 @@ def is_simulated(system: System) -> bool:
 def place_on_hosts(system: System) -> dict[str, Placement]:
     """The system file's own addresses, with the defaults spelled out."""
     found = {name: system.addresses(name) for name in system.area_names}
-    local = [name for name, addresses in found.items() if _is_loopback(_host(addresses.publish))]
+    local = [name for name, addresses in found.items() if is_loopback(_host(addresses.publish))]
     simulated = is_simulated(system)
     if 0 < len(local) < len(found):
         cause = f"areas on other hosts cannot reach {listing(local)}, whose `publish` is on loopback"
@@ -84,7 +84,7 @@ def place_in_containers(system: System) -> dict[str, Placement]:
 def _contained(system: System, area: AreaSpec, replay_port: int | None) -> Placement:
     publish, alias = f"tcp://{service_name(area.name)}:{MESH_PORT}", None
     mesh = Port("mesh", MESH_PORT)
-    if area.publish and not _is_loopback(_host(area.publish)):
+    if area.publish and not is_loopback(_host(area.publish)):
         publish = area.publish
         alias = None if _ip(_host(publish)) else _host(publish)
         mesh = Port("mesh", _port(publish), _host_ip(area.listen) if area.listen else "")
@@ -145,7 +145,7 @@ def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return None
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     return (address := _ip(host)) is not None and address.is_loopback
 
 

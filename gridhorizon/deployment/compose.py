@@ -7,6 +7,7 @@ from typing import Any
 
 from gridhorizon.deployment.addressing import Port
 from gridhorizon.deployment.folder import File
+from gridhorizon.deployment.scada_sources import CONTAINER_SCANS
 from gridhorizon.deployment.services import CONTAINER_BUNDLE, CONTAINER_DATA, CONTAINER_USER, Role, Service
 from gridhorizon.deployment.yaml_text import yaml_text
 
@@ -46,6 +47,11 @@ def _container(service: Service, image: str) -> dict[str, Any]:
     }
     if service.role is Role.AREA:
         container["volumes"].append(f"{service.name}-data:{CONTAINER_DATA}")
+    if service.scans:
+        source = str(service.scans).replace("$", "$$")
+        container["volumes"].append(
+            {"type": "bind", "source": source, "target": CONTAINER_SCANS, "read_only": True}
+        )
     if ports := [_published(port) for port in service.ports if port.host_ip is not None]:
         container["ports"] = ports
     if service.alias:

@@ -11,6 +11,7 @@ from gridhorizon.deployment.compose import compose_files, hand_over_secrets
 from gridhorizon.deployment.folder import write_folder
 from gridhorizon.deployment.keyring import Keyring, gather_keys
 from gridhorizon.deployment.kubernetes import kubernetes_files
+from gridhorizon.deployment.scada_sources import deployed_scada
 from gridhorizon.deployment.services import VIEWER_BUNDLE, Service, plan_services
 from gridhorizon.deployment.systemd import systemd_files
 from gridhorizon.jobs.method_choice import find_method
@@ -30,8 +31,11 @@ def deploy(
             system = replace(system, spec=system.spec.model_copy(update={"method": method}))
     on_hosts = platform == "systemd"
     placements = place_on_hosts(system) if on_hosts else place_in_containers(system)
+    scada = {name: deployed_scada(system, name, on_hosts=on_hosts) for name in system.area_names}
     keyring = _keyring(system, root, keys)
-    services = plan_services(system, placements, keyring, method, "127.0.0.1" if on_hosts else "0.0.0.0")
+    services = plan_services(
+        system, placements, scada, keyring, method, "127.0.0.1" if on_hosts else "0.0.0.0"
+    )
     files = {f"{s.folder}/{path}": file for s in services for path, file in s.files.items()}
     if on_hosts:
         files |= systemd_files(services)

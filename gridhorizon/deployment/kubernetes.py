@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gridhorizon.deployment.folder import File
+from gridhorizon.deployment.scada_sources import CONTAINER_SCANS
 from gridhorizon.deployment.services import CONTAINER_BUNDLE, CONTAINER_DATA, CONTAINER_USER, Role, Service
 from gridhorizon.deployment.yaml_text import yaml_text
 from user_files.errors import InputError
@@ -75,6 +76,10 @@ def _stateful_set(service: Service, image: str) -> Manifest:
     if secret := service.secret_path:
         sources.append({"secret": {"name": service.name, "items": [{"key": _SECRET_ITEM, "path": secret}]}})
     digest = hashlib.sha256("".join(f.digest for f in service.files.values() if not f.is_secret).encode())
+    volumes: list[Manifest] = [{"name": "bundle", "projected": {"defaultMode": 0o440, "sources": sources}}]
+    if service.scans:  # the claim is the user's to make, on storage that the EMS writes to
+        claimed = {"claimName": f"{service.name}-scans", "readOnly": True}
+        volumes.append({"name": "scans", "persistentVolumeClaim": claimed})
     pod = {
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
@@ -84,7 +89,7 @@ def _stateful_set(service: Service, image: str) -> Manifest:
             "seccompProfile": {"type": "RuntimeDefault"},
         },
         "containers": [_container(service, image)],
-        "volumes": [{"name": "bundle", "projected": {"defaultMode": 0o440, "sources": sources}}],
+        "volumes": volumes,
     }
     # The annotation restarts the pod when its bundle changes.
     metadata = {"labels": _labels(service), "annotations": {"gridhorizon/bundle": digest.hexdigest()[:16]}}
@@ -103,6 +108,8 @@ def _stateful_set(service: Service, image: str) -> Manifest:
 
 def _container(service: Service, image: str) -> Manifest:
     mounts = [{"name": "bundle", "mountPath": CONTAINER_BUNDLE, "readOnly": True}]
+    if service.scans:
+        mounts.append({"name": "scans", "mountPath": CONTAINER_SCANS, "readOnly": True})
     alive: Manifest = {"tcpSocket": {"port": service.ports[0].number}}
     ready = alive
     if service.role is Role.AREA:

@@ -31,7 +31,9 @@ def deployed_scada(system: System, name: str, *, on_hosts: bool) -> DeployedScad
             return DeployedScada(keys | {"scada": source.place.resolve().as_posix()})
         return DeployedScada(keys | {"scada": CONTAINER_SCANS}, mounted=source.place.resolve())
     if not on_hosts and is_loopback(source.place.host.lower()):
-        cause = f"in a container, the SCADA server {source.place} of area {name} would be the container itself"
+        cause = (
+            f"in a container, the SCADA server {source.place} of area {name} would be the container itself"
+        )
         raise InputError(system.path, cause, "Give the host's own name or address, or use --format systemd.")
     files = {POINTS_FILE: points_text(source.points, system.grid)}
     return DeployedScada(keys | {"scada_points": POINTS_FILE}, files)

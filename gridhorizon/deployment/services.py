@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from pathlib import Path
 
 from coordinator_free_net.keys import PUBLIC, SECRET
 from gridhorizon.defaults import FIELD_METHOD
@@ -10,6 +11,7 @@ from gridhorizon.deployment.addressing import DASHBOARD_PORT, REPLAYER, Placemen
 from gridhorizon.deployment.bundles import KEY_FOLDER, SYSTEM_FILE, area_bundle, whole_bundle
 from gridhorizon.deployment.folder import File
 from gridhorizon.deployment.keyring import Keyring
+from gridhorizon.deployment.scada_sources import DeployedScada
 from topology.system import System
 from topology.system_file.stream_url import parse_stream_url
 
@@ -37,6 +39,7 @@ class Service:
     alias: str | None = None
     calibrates: bool = False
     bus_count: int = 0  # that it estimates
+    scans: Path | None = None  # the host's folder of SCADA scans, for a container to read
 
     @property
     def secret_path(self) -> str | None:
@@ -60,18 +63,30 @@ class Service:
 
 
 def plan_services(
-    system: System, placements: Mapping[str, Placement], keyring: Keyring, method: str, dashboard_host: str
+    system: System,
+    placements: Mapping[str, Placement],
+    scada: Mapping[str, DeployedScada],
+    keyring: Keyring,
+    method: str,
+    dashboard_host: str,
 ) -> list[Service]:
-    addresses = {name: placement.addresses for name, placement in placements.items()}
+    addresses = {name: placement.addresses | scada[name].keys for name, placement in placements.items()}
     services = []
     for area in system.areas:
         name, placement = service_name(area.name), placements[area.name]
         keys = keyring.for_area(area.name, [border.neighbour for border in area.borders])
-        files = _bundle(area_bundle(system, area, addresses), keys)
+        files = _bundle(area_bundle(system, area, addresses) | scada[area.name].files, keys)
         # A live grid is never at its nominal frequency, which the published methods take it to be.
         options = ("--area", area.name, "--method", method, *["--follow-frequency"] * (method in _PUBLISHED))
         service = Service(name, Role.AREA, name, files, placement.ports, options, placement.alias)
-        services.append(replace(service, calibrates=method == FIELD_METHOD, bus_count=area.own_count))
+        services.append(
+            replace(
+                service,
+                calibrates=method == FIELD_METHOD,
+                bus_count=area.own_count,
+                scans=scada[area.name].mounted,
+            )
+        )
 
     replayed = {name: p.replayed_at for name, p in placements.items() if p.replayed_at}
     if replayed:

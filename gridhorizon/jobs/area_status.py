@@ -59,13 +59,21 @@ def print_table(answers: Sequence[Answer]) -> None:
     table = Table("Area", "Method", box=None)
     for heading in ("Frames/s", "Latency ms", "Late", "Degraded"):
         table.add_column(heading, justify="right")
+    has_scada = any(answer.status and answer.status.scada for answer in answers)
+    if has_scada:
+        table.add_column("SCADA", justify="right")
     table.add_column("State", overflow="fold")
     for answer in answers:
         cells = ["-"] * 5
         if status := answer.status:
             rates = f"{status.frames_per_s:.1f}", f"{status.latency_ms:.1f}"
             cells = [status.method, *rates, str(status.deadline_misses), str(status.degraded_buses)]
-        faults = "".join(c if c.isprintable() else " " for c in ", ".join(answer.faults))
+        cells += [_printable((status and status.scada) or "-")] * has_scada
+        faults = _printable(", ".join(answer.faults))
         state = Text(faults or "well", "red" if answer.faults else "green")
         table.add_row(Text(answer.area), *map(Text, cells), state)
     Console().print(table)
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)

@@ -15,6 +15,7 @@ from area_agent.process import AreaProcess
 from area_agent.reload import Relayout, relayout
 from area_agent.report import LoggedEvent, Report
 from grid_math.compiled import is_built
+from gridhorizon.jobs.live_scada import LiveScada
 from gridhorizon.results.findings import log_findings
 from gridhorizon.results.result_files import ResultFiles
 from pmu_stream.recordings.writer import RecordingWriter
@@ -43,6 +44,7 @@ class LiveArea:
         self._rotation, self._log = rotation, log
         self._appenders: list[Append] = []
         self._refusal = ""  # of the last reload
+        self._scada = LiveScada(process, system, area, log)
         process.on_report.append(lambda report: log_findings([report], log))
         process.vitals.checks.append(lambda: [f"reload refused: {self._refusal}"] if self._refusal else [])
 
@@ -126,7 +128,7 @@ class LiveArea:
             for append in self._appenders:
                 append("")  # any write lets go of a file that was moved, and begins the next
             try:
-                if not self._process.reload(load_system(self._system.path)):
+                if not self._scada.reload(load_system(self._system.path)):
                     self._log.info("model_unchanged")
             except Exception as error:  # whatever is wrong with the new model, the old one goes on
                 self._refusal = str(error) if isinstance(error, InputError) else repr(error)

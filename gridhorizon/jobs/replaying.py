@@ -2,9 +2,10 @@
 
 import signal
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, closing, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from dataclasses import replace
 from itertools import chain, islice
+from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
 
@@ -17,6 +18,9 @@ from pmu_stream.simulation import simulate, simulate_field
 from pmu_stream.synthetic.field.faults import parse_fault
 from pmu_stream.synthetic.playlists import laps_of, stamped_now
 from pmu_stream.synthetic.replayer import Replayer
+from scada_stream.live.player import ScanPlayer
+from scada_stream.live.source import area_source, require_library
+from scada_stream.recorded import open_scans
 from topology.system import System
 from topology.system_file.stream_url import parse_stream_url
 from user_files.errors import InputError
@@ -32,25 +36,49 @@ def replay_recording(
     speed: float,
     wait_s: float,
     bind: str | None,
+    scada: Path | None = None,
+    scada_units: Units = "pu",
 ) -> None:
     for path in files.inputs if loop else ():
         if path == STANDARD_STREAM or (path.exists() and not path.is_file()):
             raise InputError(path, "--loop cannot read this a second time", "Save the recording to a file.")
     log = configure_logging()
-    laps = 0
+    laps, player = 0, None
 
     def open_lap() -> AbstractContextManager[Recording]:
         nonlocal laps
         laps += 1
+        if player:
+            player.rewind()
         report = log.warning if laps == 1 else log.debug
         return open_recording(
             files, system, units=units, lenient=True, warn=lambda text: report("recording", detail=text)
         )
 
-    with closing(laps_of(open_lap, system.rate, loop=loop)) as samples:
+    with closing(laps_of(open_lap, system.rate, loop=loop)) as samples, ExitStack() as stack:
         # A file that cannot be read is refused now, and not after the wait for the areas.
         first = list(islice(samples, 1))
-        _play(system, chain(first, samples), speed, wait_s, bind, log)
+        played: Iterator[Sample] = chain(first, samples)
+        if scada:
+            sources = [s for name in system.area_names if (s := area_source(system, name, log.warning))]
+            if not sources:
+                cure = 'Add scada = "scans/" to each [[area]], and the scans will be dropped there.'
+                raise InputError("--scada", f"no area of {system.path} has a `scada` key", cure)
+            for source in sources:
+                require_library(source)
+            areas = [source.area for source in sources]
+            scans = stack.enter_context(
+                open_scans(scada, system, areas, units=scada_units, timezone=files.timezone, warn=log.warning)
+            )
+            player = stack.enter_context(ScanPlayer(sources, scans.spools, speed=speed, bind=bind))
+            played = _with_scans(played, player)
+        _play(system, played, speed, wait_s, bind, log)
+
+
+def _with_scans(samples: Iterator[Sample], player: ScanPlayer) -> Iterator[Sample]:
+    for sample in samples:
+        player.play(sample.time)
+        yield sample
 
 
 def replay_simulation(

@@ -12,6 +12,7 @@ from pmu_stream.simulation import FieldSimulator
 from pmu_stream.synthetic.field.scada import ScadaValue
 from pmu_stream.synthetic.scenarios import SCENARIOS
 from topology.system import System
+from topology.system_file.spec import AreaSpec
 from topology.system_file.writing import system_toml
 from user_files.errors import InputError
 
@@ -44,7 +45,11 @@ def write_system(file: TextIO, system: System, path: Path) -> None:
         target, folder = (system.path.parent / relative.replace("\\", "/")).resolve(), path.resolve().parent
         return (Path(os.path.relpath(target, folder)) if target.is_relative_to(folder) else target).as_posix()
 
-    spec = system.spec
+    def scada_moved(area: AreaSpec) -> AreaSpec:
+        paths = {"scada": area.scada, "scada_points": area.scada_points}
+        return area.model_copy(update={k: moved(p) for k, p in paths.items() if p and "://" not in p})
+
+    spec = system.spec.model_copy(update={"area": list(map(scada_moved, system.spec.area))})
     file.write(
         system_toml(
             spec.model_copy(update={"case": moved(spec.case), "keys": spec.keys and moved(spec.keys)})

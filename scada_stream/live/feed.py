@@ -142,7 +142,7 @@ class ScadaFeed:
 
     def _warn(self, text: str) -> None:
         """Once, although each scan may give the same cause."""
-        if (key := re.sub(r"line [\d,]+|about [\d.e+-]+", "", text)) not in self._warned:
-            if len(self._warned) < _WARNINGS_KEPT:
-                self._warned.add(key)
-                self._log.warning("scada_source", detail=text)
+        key = re.sub(r"line [\d,]+|about [\d.e+-]+", "", text)
+        if key not in self._warned and len(self._warned) < _WARNINGS_KEPT:
+            self._warned.add(key)
+            self._log.warning("scada_source", detail=text)

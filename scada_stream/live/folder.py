@@ -52,7 +52,9 @@ class ScanFolder:
         self._list_at = now + (time.process_time() - began) / _LISTING_SHARE
         news = News()
         if len(files) > CROWDED_FILES:
-            news.warnings.append(f"{self._folder} has over {CROWDED_FILES:,} files, so new ones are found late.")
+            news.warnings.append(
+                f"{self._folder} has over {CROWDED_FILES:,} files, so new ones are found late."
+            )
         done = self._old(files) if self._done is None else self._done
         self._done = {name: version for name, version in done.items() if files.get(name) == version}
         self._waiting = {
@@ -129,7 +131,9 @@ class ScanFolder:
         for block in read_scans(path, source.grid, source.conventions, warnings.append, needs_time=False):
             kept.append(own_values(block, source.area))
             if len(kept) > MAX_BLOCKS + 1:
-                raise InputError(path, "it has more than a million rows", "Write each scan to a file of its own.")
+                raise InputError(
+                    path, "it has more than a million rows", "Write each scan to a file of its own."
+                )
         return np.concatenate(kept)
 
 

@@ -1,6 +1,7 @@
 """Stands in for an EMS: plays recorded scans to each area's folder, or serves them over IEC 60870-5-104."""
 
 import math
+import socket
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -38,7 +39,9 @@ class _FolderOutlet:
         if not self._gathered or time < self._drop_at:
             return
         rows = np.concatenate(self._gathered).tolist()
-        with open_output(self._folder / f"replay-{self._number}-{self._count % FILES_AN_AREA:02}.csv") as file:
+        with open_output(
+            self._folder / f"replay-{self._number}-{self._count % FILES_AN_AREA:02}.csv"
+        ) as file:
             file.write("time,kind,element,value,sigma,unit\n")
             for stamp, kind, bus, branch, value, sigma in rows:
                 meter = f"{ValueKind(kind).name.lower()},{meter_name(self._grid, bus, branch)}"
@@ -123,8 +126,6 @@ class ScanPlayer:
 
 
 def _listening(address: Iec104Address, bind: str | None) -> Any:
-    import socket
-
     import c104
 
     try:

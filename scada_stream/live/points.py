@@ -44,7 +44,9 @@ class Point(NamedTuple):
             return math.nan, math.inf
 
 
-def read_points(path: Path, grid: Grid, area: Area, conventions: Conventions, warn: Warn) -> dict[Address, Point]:
+def read_points(
+    path: Path, grid: Grid, area: Area, conventions: Conventions, warn: Warn
+) -> dict[Address, Point]:
     """The area's own points. Raises `InputError`."""
     points: dict[Address, Point] = {}
     lines: dict[Address, int] = {}
@@ -53,7 +55,9 @@ def read_points(path: Path, grid: Grid, area: Area, conventions: Conventions, wa
         for row in table.rows(needed=columns.needed):
             try:
                 if len(lines) == MAX_POINTS:
-                    raise CellError(f"there are more than {MAX_POINTS:,} points", "Give each area its own list.")
+                    raise CellError(
+                        f"there are more than {MAX_POINTS:,} points", "Give each area its own list."
+                    )
                 address = columns.address(row)
                 if lines.setdefault(address, row.line) != row.line:
                     cause = f"line {lines[address]} has address {address[1]} of station {address[0]} too"
@@ -67,7 +71,9 @@ def read_points(path: Path, grid: Grid, area: Area, conventions: Conventions, wa
     places = np.array([(0, *point.meter[:3], 0, 0) for point in points.values()], VALUE)
     own = {at: point for (at, point), kept in zip(points.items(), is_own(places, area), strict=True) if kept}
     if not own:
-        raise InputError(path, f"no point is in area {area.name}", "Add its points, or remove its `scada` key.")
+        raise InputError(
+            path, f"no point is in area {area.name}", "Add its points, or remove its `scada` key."
+        )
     return own
 
 
@@ -100,7 +106,9 @@ class _Columns:
         if not (scale and math.isfinite(scale + offset)):
             raise CellError("the scale is 0, or a factor is infinite", "Correct it, or leave the cell empty.")
         if meter.kind == ValueKind.SWITCH and (scale, offset) not in ((1, 0), (-1, 1)):
-            raise CellError("a switch has no scale", "Leave it empty; or if 1 means open, give -1 and offset 1.")
+            raise CellError(
+                "a switch has no scale", "Leave it empty; or if 1 means open, give -1 and offset 1."
+            )
         _, sigma = meter.reading(1.0, self._table.number(row, self._sigma))
         return Point(Meter(*meter[:3], 1.0), scale / meter.per_unit, offset / meter.per_unit, sigma)
 

@@ -1,6 +1,6 @@
 """The process that reads an area's source: `python -m scada_stream.live.reader FD`.
 
-It stands apart so that a large file, a hung network drive or a crash in the protocol's library costs no frame.
+It stands apart so that a large file, a hung network drive or a crash in a library costs no frame.
 """
 
 import os

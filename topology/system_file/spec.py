@@ -51,6 +51,11 @@ class AreaSpec(StrictModel):
     source: str | list[str] | None = None
     http: str | None = None  # metrics and health, HOST:PORT
     stream: str | None = None  # serve the estimates as C37.118 here
+    scada: str | None = Field(None, min_length=1)  # a folder where scans arrive, or iec104://HOST:PORT
+    scada_points: str | None = Field(None, min_length=1)  # the server's point list
+    scada_units: Literal["pu", "si"] | None = None  # where no `unit` column says; default: pu
+    scada_timezone: str | None = Field(None, min_length=1)  # of times with no offset; default: UTC
+    scada_poll_s: float | None = Field(None, ge=0.5, le=3600)  # between interrogations of the server
 
 
 class PmuSpec(StrictModel):
