@@ -25,11 +25,11 @@ def test_areas_run_on_few_pmus_a_folder_and_an_iec104_server(tmp_path):
     (tmp_path / "points.csv").write_text("\n".join(["address,kind,element,sigma", *points]))
 
     with live_grid(tmp_path, tmp_path / "few.toml", method="hybrid", deadline_ms=500) as grid:
-        served = {"scada": f"iec104://localhost:{port_of(grid.spare['A2'])}", "scada_points": "points.csv"}
-        keys = [{"scada": "drop"}, served, {"scada": "drop"}, {}]
+        served = {"scada": f"iec104://localhost:{port_of(grid.spare['A3'])}", "scada_points": "points.csv"}
+        keys = [{"scada": "drop"}, {"scada": "drop"}, served, {}]
         areas = [area.model_copy(update=its) for area, its in zip(grid.system.spec.area, keys, strict=True)]
         grid.write(grid.system.spec.model_copy(update={"area": areas}))
-        assert not grid.system.area("A2").pmus
+        assert not grid.system.area("A3").pmus
 
         def good_values(area):
             return grid.metrics(area)["gridhorizon_scada_values_total", "good"]
@@ -42,33 +42,33 @@ def test_areas_run_on_few_pmus_a_folder_and_an_iec104_server(tmp_path):
             grid.start_area(area, "--events", tmp_path / f"{area}-events.csv")
         grid.start_replay(tmp_path / "rec.csv")
         grid.wait_for_more(30, AREAS)
-        grid.wait_for_event("A2", "scada_silent")
-        without = deviation("A2")
+        grid.wait_for_event("A3", "scada_silent")
+        without = deviation("A3")
         status = json.loads(gridhorizon("status", grid.path, "--json", status=1).stdout)["areas"]
-        assert any("SCADA: no connection" in fault for fault in status["A2"]["faults"])
-        assert (status["A2"]["scada"], status["A4"]["scada"]) == ("none yet", None)
+        assert any("SCADA: no connection" in fault for fault in status["A3"]["faults"])
+        assert (status["A3"]["scada"], status["A4"]["scada"]) == ("none yet", None)
 
         grid.stop("replay")
         grid.start_replay(tmp_path / "rec.csv", "--scada", tmp_path / "scans.csv", "--loop")
-        grid.wait_for_event("A2", "scada_back")
+        grid.wait_for_event("A3", "scada_back")
         wait_until(lambda: all(good_values(area) for area in AREAS[:3]), "values in three areas")
         grid.wait_for_more(60, AREAS)
-        wait_until(lambda: deviation("A2") < 0.8 * without, "SCADA to narrow the deviations")
+        wait_until(lambda: deviation("A3") < 0.8 * without, "SCADA to narrow the deviations")
 
         (tmp_path / "drop" / "ems.csv").write_text("kind,element,value,sigma\nswitch,1-5,open,\n")
         grid.wait_for_event("A1", "line_open", subject="1-5")
         (tmp_path / "drop" / "bad.csv").write_text("kind,element,value,sigma\nvm,1,high,0.003\n")
-        for child in psutil.Process(grid.processes["A2"].pid).children():
+        for child in psutil.Process(grid.processes["A3"].pid).children():
             if "scada_stream.live.reader" in child.cmdline():
                 child.kill()
-        wait_until(lambda: grid.metrics("A2")[("gridhorizon_scada_reader_restarts_total",)], "a new reader")
-        before = good_values("A2")
-        wait_until(lambda: good_values("A2") > before, "values again")
+        wait_until(lambda: grid.metrics("A3")[("gridhorizon_scada_reader_restarts_total",)], "a new reader")
+        before = good_values("A3")
+        wait_until(lambda: good_values("A3") > before, "values again")
         wait_until(lambda: "bad.csv, line 2" in (tmp_path / "A1-events.csv").read_text(), "the skipped file")
 
         readers = [child for area in AREAS for child in psutil.Process(grid.processes[area].pid).children()]
         grid.wait_for_more(10, AREAS)
         assert grid.stop(*AREAS) == [0] * 4
         assert not psutil.wait_procs(readers, 10)[1]
-        assert (np.diff(grid.frames("A2")[-60:]) == 1).all()
+        assert (np.diff(grid.frames("A3")[-60:]) == 1).all()
         assert {"bad.csv", "ems.csv"} <= {path.name for path in (tmp_path / "drop").iterdir()}
