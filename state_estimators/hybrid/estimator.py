@@ -15,25 +15,28 @@ from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.between.borders import Border
 from state_estimators.hybrid.between.joint import Joiner, Joint
 from state_estimators.hybrid.between.neighbours import Neighbours
-from state_estimators.hybrid.fast.loop import FastLoop, Fit, stepped
+from state_estimators.hybrid.between.tie_taps import TieTaps
+from state_estimators.hybrid.fast.loop import FastLoop, Fit
 from state_estimators.hybrid.fast.smoothing import Smoother
+from state_estimators.hybrid.fast.solving import left_by
 from state_estimators.hybrid.fast.white_noise import WhiteNoise
-from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import State, stepped
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow import keeping
 from state_estimators.hybrid.slow.horizon import Horizon
 from state_estimators.hybrid.slow.learnt import Learnt
 from state_estimators.hybrid.slow.operating_point import NewPoint, Window
 from state_estimators.hybrid.verdicts.findings import Findings
-from state_estimators.hybrid.verdicts.grading import Grades, Sight, grade
+from state_estimators.hybrid.verdicts.grading import Grader
 from state_estimators.hybrid.verdicts.scada_watch import ScadaWatch
+from state_estimators.hybrid.verdicts.sight import Sight, SightWatch
 from state_estimators.protocol import (
     AreaModel,
     BadDatum,
     Bools,
     Boundary,
     Calibration,
-    Complexes,
     Estimate,
     Event,
     Floats,
@@ -47,7 +50,7 @@ from state_estimators.protocol import (
 class _OpenFrame:
     fit: Fit
     handed_on: State  # the state that later frames went on from, with what neighbours have added since
-    expected: Complexes  # the last voltages, turned as usual
+    surprise: Floats  # how much further than usual each bus has turned
     seen: Bools
     dead: Bools
     unlit: Bools
@@ -65,16 +68,15 @@ class Hybrid:
         self._joiner = Joiner(rows, self._neighbours, self._fast)
         self._findings = Findings(rows, self._fast)
         self._scada = ScadaWatch(rows, self._fast, self._findings)
-        self._their_taps: dict[Border, Floats] = {}
+        self._tie_taps = TieTaps(rows, self._fast, self._findings)
+        self._sight_watch = SightWatch(rows, self._fast, self._neighbours)
+        self._grader = Grader(rows, self._fast)
         self._smoother = Smoother()
         self._open: deque[_OpenFrame] = deque()
         self._window: Window | None = None
         self._frame, self._relays = 0, False
-        self._no_columns = np.zeros(rows.columns, bool)
-        self._seen_by_design = self._own_design = self._design_sight(self._no_columns)
-        self._fast.infers = not self._own_design[: rows.own].all() and not model.links
         self._stored: tuple[Learnt, Calibration] | None = None
-        self._graded: tuple[tuple[object, ...], Grades] | None = None
+        self._sighted: tuple[tuple[object, ...], Sight] | None = None
 
     def update(self, frame: Frame) -> Mapping[str, Boundary]:
         rows, fast, switches = self._rows, self._fast, self._switches
@@ -92,12 +94,12 @@ class Hybrid:
             self._scada.take(scan, self._frame)
 
         fit = fast.fit(self._frame, frame.phasors)
-        seen = fast.coverage.seen(fit.model.used, switches.conducting, self._no_columns)
+        seen = self._sight_watch.own(fit.model)
         self._open.append(
             _OpenFrame(
                 fit,
                 fast.state,
-                fast.rotation.expected,
+                fast.rotation.surprise,
                 seen,
                 switches.dead,
                 switches.unlit,
@@ -106,24 +108,23 @@ class Hybrid:
                 events,
             )
         )
-        return (
-            self._neighbours.tell(fit, seen, self._own_design, relays=self._relays)
-            if rows.model.links
-            else {}
-        )
+        if not rows.model.links:
+            return {}
+        return self._neighbours.tell(fit, seen, self._sight_watch.own_design, relays=self._relays)
 
     def estimate(self, heard: Mapping[str, Boundary]) -> Estimate:
         frame = self._open.popleft()
         fit = frame.fit
         sound = self._neighbours.listen(fit.frame, heard)
         joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero)
-        grades = self._grades(frame, joint, self._sight(frame, sound))
+        grades = self._grader.grade(fit, joint, self._sight(frame, sound), frame.unlit, frame.is_noise_known)
         state = stepped(fit.state, joint.step)
         bad_data = self._review(frame, joint, state)
         if grades.is_noisy:
-            state = State(self._smoother.smoothed(frame.expected, state.voltage, grades.white), state.extras)
+            expected = fit.predicted.voltage * np.exp(-1j * frame.surprise)
+            state = State(self._smoother.smoothed(expected, state.voltage, grades.white), state.extras)
         self._go_on_from(frame, state)
-        self._relays = self._fast.infers or not frame.seen.any()
+        self._relays = self._fast.infers or not np.count_nonzero(frame.seen)
         if self._relays:
             disputed = joint.conflict.neighbours if joint.conflict else ()
             self._neighbours.remember(
@@ -132,9 +133,9 @@ class Hybrid:
 
         events = (*frame.events, *self._findings.events, *self._scada.review(fit, joint.step))
         self._findings.events.clear()
-        unsound = tuple(heard.keys() - {border.neighbour for border in sound})
+        unsound = () if len(heard) == len(sound) else tuple(heard.keys() - {b.neighbour for b in sound})
         return Estimate(
-            np.where(frame.dead, 0, state.voltage),
+            np.where(frame.dead, 0, state.voltage) if np.count_nonzero(frame.dead) else state.voltage,
             grades.covariance,
             grades.quality,
             events,
@@ -169,72 +170,17 @@ class Hybrid:
         if learnt.points:
             self._fast.state = learnt.points[-1].state
 
-    def _design_sight(self, given: Bools) -> Bools:
-        rows = self._rows
-        used, in_service = np.ones(rows.hard, bool), rows.model.branch_in_service
-        return self._fast.coverage.seen(used, in_service, given)
-
     def _sight(self, frame: _OpenFrame, heard: Mapping[Border, Boundary]) -> Sight:
-        """Also tells the fast loop and the horizon what the neighbours' notes mean for them."""
-        rows, fast, fit = self._rows, self._fast, frame.fit
-        if not rows.model.links:
-            self._horizon.keep_step(())
-            return Sight(frame.seen, frame.seen, self._seen_by_design, frame.dead)
-        given, lately, by_design = np.zeros((3, rows.columns), bool)
-        recent = self._neighbours.recent(fit.frame)
-        for border, notes in recent:
-            lately[border.columns] |= notes.seen
-            given[border.columns] |= notes.seen & (border in heard)
-            self._adopt_taps(border, notes.taps)
-        for border, notes in self._neighbours.notes.items():
-            by_design[border.columns] |= notes.seen_by_design
-        self._horizon.keep_step(notes.period for _, notes in recent)
-        self._seen_by_design = self._design_sight(by_design)
-        infers = not self._seen_by_design[: rows.own].all()
-        if infers != fast.infers or not np.array_equal(lately, fast.given):
-            fast.given, fast.infers, fast.is_stale = lately, infers, True
-        seen = fast.coverage.seen(fit.model.used, fit.model.circuit.conducting, given)
-        return Sight(frame.seen, seen, self._seen_by_design, frame.dead)
-
-    def _adopt_taps(self, border: Border, theirs: Floats) -> None:
-        """Follow a change that the neighbour has made. If both made one at once, the leader's stands."""
-        before, self._their_taps[border] = self._their_taps.get(border, np.zeros(len(theirs))), theirs
-        for k in np.flatnonzero(theirs != before) if theirs is not before else ():
-            tap, ours = border.taps[k], self._fast.held[border.taps[k]]
-            if ours != theirs[k] and (ours == before[k] or not self._leads_tap(tap)):
-                self._findings.move_tap(tap, theirs[k], f", as area {border.neighbour} has found")
-
-    def _leads_tap(self, tap: int) -> bool:
-        return bool(self._rows.model.branch_ends[self._rows.tapped[tap], 0] < self._rows.own)
-
-    def _grades(self, frame: _OpenFrame, joint: Joint, sight: Sight) -> Grades:
-        rows, fit, doubts = self._rows, frame.fit, []
-        moves = np.abs(joint.step[: 2 * rows.columns])
-        if joint.conflict:
-            doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))
-        if frame.unlit.any():
-            doubts.append(frame.unlit * 1.0)  # dead, or a PMU that sends zeros: nothing tells which
-        if fit.bridged_frames:
-            read = (fit.present & fit.model.used)[rows.channels]
-            is_held = sight.own & ~self._fast.coverage.touched(read, fit.model.circuit.conducting)
-            doubts.append(is_held * ~self._fast.given * (P.finest_pu + fit.bridged_frames * moves.max()))
-        if moves.max() > P.linear_range_pu:
-            doubts.append(~sight.own * moves.max() ** 2)  # what one linear step leaves out
-        is_sure = (frame.is_noise_known and fit.has_converged) or not fit.present[rows.channels].any()
-        key = (
-            fit.model,
-            joint.fusion,
-            fit.misfit_scale,
-            is_sure,
-            id(sight.joint),
-            id(sight.by_design),
-            id(sight.dead),
-        )
-        if doubts:
-            return grade(rows, fit, joint, sight, np.max(doubts, axis=0), is_sure)
-        if self._graded is None or self._graded[0][:-1] != key:
-            self._graded = (*key, sight), grade(rows, fit, joint, sight, None, is_sure)
-        return self._graded[1]
+        """Worked out when the model or the neighbours' notes have changed, with all else that they mean."""
+        fit, neighbours = frame.fit, self._neighbours
+        key = fit.model, neighbours.changes
+        if self._sighted is None or self._sighted[0] != key or self._sighted[1].dead is not frame.dead:
+            recent = neighbours.recent(fit.frame)
+            for border, notes in recent:
+                self._tie_taps.adopt(border, notes.taps)
+            self._horizon.keep_step(notes.period for _, notes in recent)
+            self._sighted = key, self._sight_watch.joint(fit.frame, fit.model, frame.seen, heard, frame.dead)
+        return self._sighted[1]
 
     def _review(self, frame: _OpenFrame, joint: Joint, state: State) -> tuple[BadDatum, ...]:
         """Judge the rows that were left out, and add the frame to the coming operating point."""
@@ -243,19 +189,19 @@ class Hybrid:
         bad_data: tuple[BadDatum, ...] = ()
         if to_go == horizon.window - 1 and (frame.is_noise_known or not rows.channels.stop):
             self._window = Window(rows, fit, state)
-        is_troubled = findings.is_busy or self._fast.aside.any() or self._switches.blank.any()
+        is_troubled = (
+            findings.is_busy or np.count_nonzero(self._fast.aside) or np.count_nonzero(self._switches.blank)
+        )
         if is_troubled or self._window:
-            residual = (fit.residual - (fit.model.jacobian @ joint.step).view(complex))[: rows.hard]
+            residual = left_by(fit.model, fit.residual[: rows.hard], joint.step)
             if is_troubled:
                 bad_data = findings.review(fit, joint, residual, self._switches.blank)
             if self._window and self._fast.rotation.distance(state.voltage, self._window.start) < P.quiet_pu:
                 self._window.add(fit, state, residual)
-        if joint.conflict and joint.conflict.culprit and frame.is_noise_known:
-            self._fast.aside[joint.conflict.culprit[0]] = True
-        if joint.conflict and joint.conflict.moved_tap and len(fit.model.learnt.points) > 1:
-            tap, change = joint.conflict.moved_tap
-            if self._leads_tap(tap) and self._fast.held is fit.held:
-                findings.move_tap(tap, fit.held[tap] + change)
+        if joint.conflict:
+            if joint.conflict.culprit and frame.is_noise_known:
+                self._fast.aside[joint.conflict.culprit[0]] = True
+            self._tie_taps.settle(fit, joint.conflict)
         if self._window and to_go == 0:
             horizon.offer(self._point(self._window, fit))
             self._window = None
@@ -280,9 +226,13 @@ class Hybrid:
     def _go_on_from(self, frame: _OpenFrame, state: State) -> None:
         """Carry what this frame has added into the state, which later frames may have moved on already."""
         fast = self._fast
+        is_led = np.count_nonzero(fast.rotation.is_led) == self._rows.columns
+        if is_led and not self._open:
+            fast.state = state
+            return
         ratio, shift = state.voltage / frame.handed_on.voltage, state.extras - frame.handed_on.extras
         for later in self._open:
             later.handed_on = State(later.handed_on.voltage * ratio, later.handed_on.extras + shift)
         fast.state = State(fast.state.voltage * ratio, fast.state.extras + shift) if self._open else state
-        if not fast.rotation.is_led.all():
+        if not is_led:
             fast.rotation.follow(ratio, len(self._open))

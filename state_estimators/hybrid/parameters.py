@@ -37,6 +37,9 @@ class Parameters:
     relayed_std_pu: float = 1e-3  # how far a voltage moves while word of it is handed on
     bridged_s: float = 0.1  # a reading that is missing for less is predicted, to save a factorization
     bridged_share: float = 0.25  # of the channels, at most
+    renewal_s: float = 8.0  # before the weights are worked out anew, however still the grid stands
+    soft_renewal_s: float = 1.0  # the same where SCADA or the case has a say, whose values age
+    noise_change_share: float = 0.2  # of a channel's white noise: less is not worth a new factor
     refactor_s_per_bus: float = 1e-4  # the least time between factorizations that could wait
     lowest_voltage_pu: float = 1e-3  # the state stays between these, so that its logarithm exists
     highest_voltage_pu: float = 3.0

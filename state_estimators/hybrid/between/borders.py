@@ -87,7 +87,9 @@ class SlowMessage:
     @staticmethod
     def newest_frame(flat: Floats | None) -> float:
         """Names a packed message. 0 for none."""
-        return float(flat[int(flat[0])]) if flat is not None and 1 <= flat[0] < len(flat) else 0.0
+        return (
+            float(flat[int(flat[0])]) if flat is not None and len(flat) and 1 <= flat[0] < len(flat) else 0.0
+        )
 
 
 def semidefinite(matrix: Floats) -> Floats:

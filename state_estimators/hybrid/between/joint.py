@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,6 +11,7 @@ from state_estimators.hybrid.between.borders import Border
 from state_estimators.hybrid.between.neighbours import Fusion, Neighbours
 from state_estimators.hybrid.fast import screening
 from state_estimators.hybrid.fast.loop import FastLoop, Fit
+from state_estimators.hybrid.fast.solving import left_by, parts
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.protocol import Bools, Boundary, Floats
@@ -28,8 +30,7 @@ class Conflict:
     moved_tap: tuple[int, float] | None  # or a tie transformer's tap, and by how much it has moved
 
 
-@dataclass(frozen=True, eq=False)
-class Joint:
+class Joint(NamedTuple):
     step: Floats  # from the fit's state
     fusion: Fusion | None
     conflict: Conflict | None
@@ -45,8 +46,8 @@ class Joiner:
             return Joint(fit.step, None, None)
         fusion = self._neighbours.fusion(fit.model, heard, seen)
         step, conflict = fit.step, None
-        innovation = self._neighbours.innovation(fit.state, step, heard)[fusion.order]
-        whitened = fusion.whitener @ innovation
+        innovation = fusion.innovation(fit.state, step, heard)
+        whitened = fusion.whitener.dot(innovation)
         if _disagree(fit, fusion, whitened):
             conflict = self._conflict(fit, heard, fusion, innovation, reads_zero)
             if (
@@ -54,12 +55,12 @@ class Joiner:
                 and conflict.culprit
                 and (mended := self._fast.without(fit, *conflict.culprit)) is not None
             ):
-                step, innovation = mended, self._neighbours.innovation(fit.state, mended, heard)[fusion.order]
+                step, innovation = mended, fusion.innovation(fit.state, mended, heard)
             if _disagree(fit, fusion, fusion.whitener @ innovation):
                 fusion = fusion.widened(innovation)
             whitened = fusion.whitener @ innovation
         self.conflict_frames = self.conflict_frames + 1 if conflict else 0
-        return Joint(step + fusion.gain @ whitened, fusion, conflict)
+        return Joint(step + fusion.gain.dot(whitened), fusion, conflict)
 
     def _conflict(
         self,
@@ -104,7 +105,7 @@ class Joiner:
         """Screen our rows again, now that the neighbours check those which nothing of ours does."""
         rows, model, hard = self._rows, fit.model, self._rows.hard
         effect = (model.jacobian @ fusion.gain[:, : fusion.checked]).reshape(-1, 2, fusion.checked)[:hard]
-        left = (screening.parts(fit.residual) - (model.jacobian @ fit.step).reshape(-1, 2))[:hard]
+        left = parts(left_by(model, fit.residual[:hard], fit.step))
         is_judged = np.isfinite(model.residual_variance)
         variance = np.where(is_judged, model.residual_variance, 0) + (effect**2).sum(axis=2)
         variance[(model.weights[:hard] == 0) | (variance * model.weights[:hard] < 1e-12)] = np.inf
@@ -115,7 +116,7 @@ class Joiner:
         explained = scores[row] / (whitened @ whitened)
         # The neighbour may have a row that explains it as well. The side whose reading jumped goes first,
         # then the side that explains it all.
-        is_evident = screening.has_jumped(errors, fit.jumps)[row] or (
+        is_evident = screening.has_jumped(errors, fit.jumps())[row] or (
             row < len(reads_zero) and reads_zero[row]
         )
         patience = 0 if is_evident else _SHORT_PATIENCE if explained > _WHOLLY_EXPLAINED else _LONG_PATIENCE
@@ -125,4 +126,4 @@ class Joiner:
 
 def _disagree(fit: Fit, fusion: Fusion, whitened: Floats) -> bool:
     checked = whitened[: fusion.checked]
-    return bool(checked @ checked > (P.gate + 2 * fusion.checked) * fit.misfit_scale)
+    return bool(checked.dot(checked) > (P.gate + 2 * fusion.checked) * fit.misfit_scale)

@@ -18,8 +18,9 @@ from scipy.linalg import block_diag, solve_triangular
 from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.between.borders import Border, SlowMessage, borders_of, semidefinite
 from state_estimators.hybrid.fast.linear_model import LinearModel
-from state_estimators.hybrid.fast.loop import Fit, stepped, within_range
-from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.fast.loop import Fit
+from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import RANGE_PU, State, kernel, stepped, within_range
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.horizon import Horizon
 from state_estimators.protocol import Bools, Boundary, Complexes, Floats, Ints
@@ -47,21 +48,39 @@ class Fusion:
 
     order: Ints  # among the heard neighbours' variables, laid end to end
     checked: int
+    columns: Ints  # of their voltages, laid end to end
     covariance: Floats  # of the innovation
     by_border: Floats
     whitener: Floats  # the inverse of the covariance's Cholesky factor
     gain: Floats  # (variables, heard variables) on the whitened innovation
 
     @staticmethod
-    def of(order: Ints, checked: int, covariance: Floats, by_border: Floats) -> "Fusion":
+    def of(order: Ints, checked: int, columns: Ints, covariance: Floats, by_border: Floats) -> "Fusion":
         root = np.linalg.cholesky(covariance)
         whitener = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-        return Fusion(order, checked, covariance, by_border, whitener, by_border @ whitener.T)
+        return Fusion(order, checked, columns, covariance, by_border, whitener, by_border @ whitener.T)
 
     def widened(self, innovation: Floats) -> "Fusion":
         """Each voltage that both sides see is trusted no better than they agree."""
         extra = np.where(np.arange(len(innovation)) < self.checked, innovation**2, 0)
-        return Fusion.of(self.order, self.checked, self.covariance + np.diag(extra), self.by_border)
+        return Fusion.of(
+            self.order, self.checked, self.columns, self.covariance + np.diag(extra), self.by_border
+        )
+
+    def innovation(self, state: State, step: Floats, heard: Mapping[Border, Boundary]) -> Floats:
+        """The neighbours' log voltages less ours, in `order`."""
+        theirs = np.concatenate([message.vectors for message in heard.values()], axis=1)
+        return self._log_gaps(state.voltage, step, theirs, *RANGE_PU)
+
+    @kernel
+    def _log_gaps(
+        self, voltage: Complexes, step: Floats, theirs: Floats, least: float, most: float
+    ) -> Floats:
+        ratio = within_range(theirs[0].view(complex), least, most) / voltage[self.columns]
+        # Taken about their mean turn, which is anything at all when an area with no PMU starts.
+        turn = np.angle(ratio.sum())
+        ours = step[: 2 * len(voltage)].view(complex)[self.columns]
+        return (np.log(ratio * np.exp(-1j * turn)) + 1j * turn - ours).view(float)[self.order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +102,17 @@ class Neighbours:
         )
         self._places = {border: np.searchsorted(self.variables, border.variables) for border in self.borders}
         self.notes: dict[Border, Notes] = {}
+        self.changes = 0  # counts the frames in which more than the neighbours' voltages may have changed
+        self._lasting: dict[Border, tuple[bytes, bytes]] = {}  # each one's notes and covariance
+        self._fusable: list[object] = []  # all of the sound messages that a `Fusion` depends on
         self._note_bytes: dict[Border, bytes] = {}
         self._heard_at: dict[Border, int] = {}
         self._slow_sent: dict[Border, tuple[float, int]] = {}
         self._drafted: tuple[object, ...] = ()
         self._drafts: list[_Draft] = []
         self._last: dict[Border, tuple[Floats, Complexes]] = {}
-        self._fusion: tuple[LinearModel, tuple[object, ...], Fusion] | None = None
+        self._fusion: tuple[tuple[object, ...], Fusion] | None = None
+        self._all_told: object = None  # the round whose messages every neighbour has
 
     def recent(self, frame: int) -> list[tuple[Border, Notes]]:
         patience = 1 + P.bridged_s * self._rows.model.rate
@@ -97,13 +120,13 @@ class Neighbours:
 
     def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools, *, relays: bool) -> dict[str, Boundary]:
         hops = 0
-        if not seen.any():
+        if not np.count_nonzero(seen):
             hops = 1 + min([NO_PMU_NEAR - 1, *(notes.hops for _, notes in self.recent(fit.frame))])
         # With no PMU, only what comes from nearer to one is relayed: else a rumour could confirm itself.
         sources = {b: self.notes[b] for b in self._last if relays and (not hops or self.notes[b].hops < hops)}
-        holds = [SlowMessage.newest_frame(self._horizon.heard.get(b.neighbour)) for b in self.borders]
-        key = fit.model, hops, self._horizon.wanted_period, holds, sources
+        key = fit.model, hops, self._horizon.wanted_period, sources
         if key != self._drafted:
+            holds = [SlowMessage.newest_frame(self._horizon.heard.get(b.neighbour)) for b in self.borders]
             self._drafted, period = key, self._horizon.wanted_period
             self._drafts = [
                 self._draft(
@@ -117,11 +140,12 @@ class Neighbours:
                 complex
             )
             news = {b: (self._last[b][1] - moved[b.columns]).view(float) for b in sources}
+        slow = {} if self._horizon.told is self._all_told else self._slow_messages(fit.frame)
         for border, draft in zip(self.borders, self._drafts, strict=True):
-            ours, slow = voltage[border.columns], self._slow(border, fit)
+            ours = voltage[border.columns]
             if draft.sources:
                 ours *= np.exp((draft.gain @ np.concatenate([news[b] for b in draft.sources])).view(complex))
-            notes = draft.notes if slow is None else np.r_[draft.notes, slow]
+            notes = np.concatenate((draft.notes, slow[border])) if border in slow else draft.notes
             name = border.neighbour
             told[name] = Boundary(ours.view(float)[None], draft.matrices, notes, self._switches.told[name])
         return told
@@ -129,28 +153,46 @@ class Neighbours:
     def remember(self, heard: Mapping[Border, Boundary], voltage: Complexes) -> None:
         """What these neighbours said, against the frame's solution: it may be relayed in the next."""
         self._last = {
-            b: (m.matrices[0], np.log(within_range(m.vectors[0].view(complex)) / voltage[b.columns]))
+            b: (
+                m.matrices[0],
+                np.log(within_range(m.vectors[0].view(complex), *RANGE_PU) / voltage[b.columns]),
+            )
             for b, m in heard.items()
         }
 
     def listen(self, frame: int, heard: Mapping[str, Boundary]) -> dict[Border, Boundary]:
         """Take the notes, and give the messages that are sound."""
-        sound = {}
+        sound, changes = {}, self.changes
         for border in self.borders:
             message, size = heard.get(border.neighbour), len(border.variables)
-            if message is None or message.matrices.shape != (1, size, size) or len(message.notes) < _HEAD:
+            if message is None or message.vectors.shape != (1, size):
                 continue
-            length = _HEAD + size + max(0, int(message.notes[_HEAD - 1])) * (1 + size)
-            if message.vectors.shape != (1, size) or len(message.notes) < length:
-                continue
-            notes, slow = message.notes[:length], message.notes[length:]
-            if notes.tobytes() != self._note_bytes.get(border):
-                self._note_bytes[border], self.notes[border] = notes.tobytes(), _read_notes(notes, border)
-            if len(slow) and SlowMessage.newest_frame(slow):
-                self._horizon.heard[border.neighbour] = slow
+            lasting = message.notes.tobytes(), message.matrices.tobytes()
+            if lasting != self._lasting.get(border):
+                if not self._take_notes(border, message):
+                    continue
+                self._lasting[border], self.changes = lasting, changes + 1
             self._switches.hear(border.neighbour, message.ties)
             self._heard_at[border], sound[border] = frame, message
+        if self.changes != changes or not len(sound) == len(self._fusable) == len(self.borders):
+            self.changes = changes + 1
+            self._fusable = [(b, self.notes[b].seen.tobytes(), self._lasting[b][1]) for b in sound]
         return sound
+
+    def _take_notes(self, border: Border, message: Boundary) -> bool:
+        size = len(border.variables)
+        if message.matrices.shape != (1, size, size) or len(message.notes) < _HEAD:
+            return False
+        length = _HEAD + size + max(0, int(message.notes[_HEAD - 1])) * (1 + size)
+        if len(message.notes) < length:
+            return False
+        notes = message.notes[:length]
+        if notes.tobytes() != self._note_bytes.get(border):
+            self._note_bytes[border], self.notes[border] = notes.tobytes(), _read_notes(notes, border)
+            self._all_told = None
+        if SlowMessage.newest_frame(slow := message.notes[length:]):
+            self._horizon.heard[border.neighbour], self._drafted = slow, ()
+        return True
 
     def by_taps(self, model: LinearModel, border: Border) -> Floats:
         """(tie transformers, border variables) how the area's own estimate moves with each held tap."""
@@ -162,8 +204,8 @@ class Neighbours:
         )
 
     def fusion(self, model: LinearModel, heard: Mapping[Border, Boundary], seen: Bools) -> Fusion:
-        key = tuple((b, self.notes[b].seen.tobytes(), m.matrices.tobytes()) for b, m in heard.items())
-        if self._fusion is None or self._fusion[0] is not model or self._fusion[1] != key:
+        key = model, self._fusable
+        if self._fusion is None or self._fusion[0] != key:
             both_see = np.repeat(np.concatenate([self.notes[b].seen & seen[b.columns] for b in heard]), 2)
             order = np.argsort(~both_see, kind="stable")
             places = np.concatenate([self._places[border] for border in heard])[order]
@@ -173,18 +215,9 @@ class Neighbours:
             covariance = by_border[self.variables[places]] + theirs[np.ix_(order, order)]
             covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10
             covariance[np.diag_indices_from(covariance)] += P.finest_pu**2
-            self._fusion = model, key, Fusion.of(order, int(both_see.sum()), covariance, by_border)
-        return self._fusion[2]
-
-    def innovation(self, state: State, step: Floats, heard: Mapping[Border, Boundary]) -> Floats:
-        """The neighbours' log voltages less ours, laid end to end."""
-        columns = np.concatenate([border.columns for border in heard])
-        theirs = np.concatenate([message.vectors[0] for message in heard.values()]).view(complex)
-        ratio = within_range(theirs) / state.voltage[columns]
-        # Taken about their mean turn, which is anything at all when an area with no PMU starts.
-        turn = np.angle(ratio.sum())
-        ours = step[: 2 * self._rows.columns].view(complex)[columns]
-        return (np.log(ratio * np.exp(-1j * turn)) + 1j * turn - ours).view(float)
+            columns = np.concatenate([border.columns for border in heard])
+            self._fusion = key, Fusion.of(order, int(both_see.sum()), columns, covariance, by_border)
+        return self._fusion[1]
 
     def _draft(
         self,
@@ -211,17 +244,19 @@ class Neighbours:
         notes = np.concatenate([(*head, len(border.taps)), seen[columns], seen_by_design[columns], *taps])
         return _Draft(covariance[None], notes, sources, gain)
 
-    def _slow(self, border: Border, fit: Fit) -> Floats | None:
+    def _slow_messages(self, frame: int) -> dict[Border, Floats]:
         """A round's message goes once, and again every second while the neighbour says that it lacks it."""
-        message = self._horizon.told.get(border.neighbour)
-        newest, (sent, sent_at) = SlowMessage.newest_frame(message), self._slow_sent.get(border, (0, 0))
-        is_lacking = border in self.notes and self.notes[border].holds != newest
-        if message is None or (
-            sent == newest and not (is_lacking and fit.frame - sent_at >= self._rows.model.rate)
-        ):
-            return None
-        self._slow_sent[border] = newest, fit.frame
-        return message
+        self._all_told, due = self._horizon.told, {}
+        for border in self.borders:
+            if (message := self._horizon.told.get(border.neighbour)) is None:
+                continue
+            newest, (sent, sent_at) = SlowMessage.newest_frame(message), self._slow_sent.get(border, (0, 0))
+            is_lacking = border in self.notes and self.notes[border].holds != newest
+            if is_lacking:
+                self._all_told = None
+            if sent != newest or (is_lacking and frame - sent_at >= self._rows.model.rate):
+                self._slow_sent[border], due[border] = (newest, frame), message
+        return due
 
 
 def _read_notes(notes: Floats, border: Border) -> Notes:

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from grid_math.least_squares import GainMatrix
 from grid_math.sparse_factor import SparseFactor
 from state_estimators.hybrid.model.equations import Circuit, Equations, taps_at
-from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.model.soft_rows import robust_share
+from state_estimators.hybrid.model.state import State
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import Learnt
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
@@ -33,7 +34,6 @@ class LinearModel:
     share: Floats  # (soft rows, 2) that robust share
     weights: Floats  # zero for a row that is not used
     jacobian: sp.csr_array
-    transposed: sp.csc_array
     factor: SparseFactor  # good until the next linearisation only
 
     state_variance: Floats  # (variables,)
@@ -101,7 +101,6 @@ class Lineariser:
             share,
             weights,
             jacobian,
-            jacobian.T,
             factor,
             state_variance,
             fitted,

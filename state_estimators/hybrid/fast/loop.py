@@ -5,7 +5,9 @@ weights or the rows change, or the state has moved far. Hard rows are screened o
 have pulled, so neither the case nor a stale SCADA value can ever make a phasor look bad.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,20 +15,22 @@ from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.fast import screening
 from state_estimators.hybrid.fast.linear_model import Lineariser, LinearModel
 from state_estimators.hybrid.fast.rotation import Rotation
-from state_estimators.hybrid.fast.screening import parts
+from state_estimators.hybrid.fast.solving import left_by, parts, residuals, solved, take_readings, top_score
 from state_estimators.hybrid.fast.spikes import Spikes, SpikeWatch
 from state_estimators.hybrid.fast.white_noise import WhiteNoise
 from state_estimators.hybrid.model.coverage import Coverage
 from state_estimators.hybrid.model.equations import Circuit
-from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.model.soft_rows import SoftRows, robust_share
+from state_estimators.hybrid.model.state import State, largest, moved
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import Learnt
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
+_NO_ROWS = np.empty(0, np.int64)
 
-@dataclass(frozen=True, eq=False)
-class Fit:
+
+class Fit(NamedTuple):
     """A frame's solution from the area's own rows: `state` moved by `step`."""
 
     frame: int
@@ -35,7 +39,7 @@ class Fit:
     state: State
     step: Floats
     residual: Complexes  # (chosen rows,) at `state`
-    jumps: Complexes  # (hard rows,) at `predicted`
+    jumps: Callable[[], Complexes]  # (hard rows,) at `predicted`; seldom needed
     readings: Complexes  # (channels,) over their gains, in their buses' frames; the fitted value if missing
     gains: Complexes
     held: Floats  # (taps,) what each is believed to be
@@ -63,12 +67,14 @@ class FastLoop:
         self._linearised_at, self._sigma = 0, noise.sigma
         self._wanted = np.zeros(rows.count, bool)
         self._missing_frames = np.full(rows.channels.stop, np.inf)
+        self._none_missing = np.zeros(rows.channels.stop)
+        self._target: tuple[Complexes, Floats, LinearModel, Complexes] | None = None
         self._spikes = SpikeWatch(rows)
         self._conducting = switches.conducting
         self.recalibrate(Learnt.nothing(rows))
         # Factoring costs more the larger the area, so it is renewed less often.
         self._least_gap = 1 + int(P.refactor_s_per_bus * rows.own * rows.model.rate)
-        self._renewal = max(round(rows.model.rate), 30 * self._least_gap)
+        self._renew_at = 0
 
     def recalibrate(self, learnt: Learnt) -> None:
         self.learnt, self._gains, self.is_stale = learnt, learnt.gains(self._rows), True
@@ -81,29 +87,33 @@ class FastLoop:
             self.rotation.divide(self._conducting)
             self.soft.switched_at = frame
             self.recalibrate(self.learnt)
-        present = np.ones(rows.hard, bool)
-        present[rows.channels] = np.isfinite(phasors) & ~self._switches.muted
-        spikes = self._spikes.find(
-            phasors, self._noise, self.rotation.usual, present[rows.channels] & ~self.aside[rows.channels]
+        readings, present, trusted = take_readings(
+            rows, phasors, self._gains, self._switches.muted, self._switches.dead, self.aside
         )
-        present[spikes.channels] = False
-        present[rows.balances] = ~self._switches.dead[rows.balanced]
-        readings, bridged = np.where(present[rows.channels], phasors, 0) / self._gains, self._bridged(present)
-        self.is_stale |= (
-            self._noise.sigma is not self._sigma or abs(frame - self._linearised_at) >= self._renewal
+        spikes = self._spikes.find(phasors, self._noise, self.rotation.usual, trusted)
+        if spikes.bad_data:
+            readings[spikes.channels] = present[spikes.channels] = trusted[spikes.channels] = False
+        bridged = self._bridged(present)
+        if self._noise.sigma is not self._sigma or not self._linearised_at <= frame < self._renew_at:
+            self.is_stale = True
+        state = predicted = State(
+            self.rotation.turned(self.state.voltage, readings, trusted), self.state.extras
         )
-        voltage = self.rotation.turned(self.state.voltage, readings, (present & ~self.aside)[rows.channels])
-        state = predicted = State(voltage, self.state.extras)
         jumps, scale, has_converged = None, 1.0, False
 
-        for _ in range(P.most_passes):
-            model = self._current_model(frame, state, (present | bridged) & ~self.aside)
-            residual, aligned = self._residuals(model, state, readings, present)
-            jumps = self._jumps(residual, aligned) if jumps is None else jumps
-            step, left = self._hard_step(model, residual, bridged)
-            if (size := np.abs(step).max()) > P.linear_step_pu:
-                if bridged.any() and size > P.linear_range_pu:
-                    bridged = np.zeros_like(bridged)
+        for passes_left in range(P.most_passes, -1, -1):
+            model = self._current_model(frame, state, trusted, bridged)
+            values = model.equations.values(state, model.circuit)
+            residual, aligned = residuals(
+                rows, self._targets(model), values, state.voltage, readings, present
+            )
+            jumps = jumps or partial(_jumps, rows, residual, aligned, self.rotation.surprise)
+            step, left = _hard_step(model, residual[: rows.hard], bridged)
+            if not passes_left:
+                break
+            if (size := largest(step, len(step))) > P.linear_step_pu:
+                if len(bridged) and size > P.linear_range_pu:
+                    bridged = _NO_ROWS
                 else:
                     state = moved(state, step)
                     self.is_stale |= self._has_drifted(model, state)
@@ -114,23 +124,19 @@ class FastLoop:
                 break
             if self._linearised_at != frame:
                 self.is_stale = True  # the weights may only be out of date
-            elif bridged[suspects].any():
-                bridged = np.zeros_like(bridged)
+            elif np.isin(suspects, bridged).any():
+                bridged = _NO_ROWS
             else:
-                self.aside[suspects] = True
+                self.aside[suspects], trusted[suspects] = True, False
                 if np.abs(state.voltage / predicted.voltage - 1).max() > P.unobservable_pu:
                     state = predicted
-        else:
-            model = self._current_model(frame, state, (present | bridged) & ~self.aside)
-            residual, aligned = self._residuals(model, state, readings, present)
-            step = self._hard_step(model, residual, bridged)[0]
 
         assert jumps is not None
         self.state = moved(state, step)
         if len(residual) > rows.hard:
             step = step + self._soft_step(frame, model, residual, step)
         self.is_stale |= self._has_drifted(model, state)
-        gap = int(self._missing_frames[bridged[rows.channels]].max(initial=0))
+        gap = int(self._missing_frames[bridged].max()) if len(bridged) else 0
         return Fit(
             frame, model, predicted, state, step, residual, jumps, aligned, self._gains, self.held,
             self.soft.target, present, spikes, gap, scale, has_converged,
@@ -140,9 +146,9 @@ class FastLoop:
         """The fit's step if this row had not had this error; None if its factor has been replaced."""
         if fit.model is not self._model:
             return None
-        residual = np.zeros(len(fit.residual), complex)
+        residual = np.zeros(row + 1, complex)
         residual[row] = error
-        return fit.step - _solved(fit.model, parts(residual))[0]
+        return fit.step - solved(fit.model, residual)
 
     def hold_taps(self, taps: Ints, values: Floats) -> None:
         self.held = self.held.copy()
@@ -163,32 +169,31 @@ class FastLoop:
         wanted[rows.level] = wanted[rows.loads].any()
         return np.where(wanted[:, None], self.soft.variance(np.arange(rows.count), fit.frame), np.inf)
 
-    def _bridged(self, present: Bools) -> Bools:
+    def _bridged(self, present: Bools) -> Ints:
         """The missing readings that stay in, as predicted: briefly, and only while most others are there."""
-        rows, bridged = self._rows, np.zeros_like(present)
+        rows = self._rows
+        if np.count_nonzero(present) == rows.hard:
+            self._missing_frames = self._none_missing
+            return _NO_ROWS
         missing = ~present[rows.channels]
         self._missing_frames = np.where(missing, self._missing_frames + 1, 0)
-        if self._model and missing.sum() > 0:
-            recent = missing & (self._missing_frames <= P.bridged_s * rows.model.rate) & ~self._switches.muted
-            if recent.sum() <= P.bridged_share * len(missing):
-                bridged[rows.channels] = recent & self._model.used[rows.channels]
-        return bridged
-
-    def _jumps(self, residual: Complexes, readings: Complexes) -> Complexes:
-        """How far each hard row has moved, had the grid turned as usual. A clock moves with its voltage."""
-        rows, jumps = self._rows, residual[: self._rows.hard].copy()
-        jumps[rows.channels] += 1j * readings * self.rotation.surprise[rows.channel_column]
-        is_voltage = rows.model.is_voltage
-        jumps[rows.clocks][rows.model.channel_pmu[is_voltage]] = -jumps[rows.channels][is_voltage].imag
-        return jumps
+        recent = np.flatnonzero(missing & ~self._switches.muted)
+        recent = recent[self._missing_frames[recent] <= P.bridged_s * rows.model.rate]
+        if self._model is None or len(recent) > P.bridged_share * len(missing):
+            return _NO_ROWS
+        return recent[self._model.used[recent] & ~self.aside[recent]]
 
     def _has_drifted(self, model: LinearModel, state: State) -> bool:
+        if self.rotation.distance(state.voltage, model.state.voltage) > P.linear_range_pu:
+            return True
         held = self._rows.tap_extras.start
-        moves = np.abs(state.extras[held:] - model.state.extras[held:]).max(initial=0)
-        drift = self.rotation.distance(state.voltage, model.state.voltage)
-        return bool(drift > P.linear_range_pu or moves > P.linear_step_pu)
+        moves = (state.extras - model.state.extras)[held:]
+        return largest(moves, len(moves)) > P.linear_step_pu
 
-    def _current_model(self, frame: int, state: State, used: Bools) -> LinearModel:
+    def _current_model(self, frame: int, state: State, trusted: Bools, bridged: Ints) -> LinearModel:
+        used = trusted.copy()
+        if len(bridged):
+            used[bridged] = True
         if self._model and not self.is_stale and used.tobytes() == self._model.used.tobytes():
             return self._model
         rows, soft = self._rows, self.soft
@@ -208,92 +213,67 @@ class FastLoop:
         # Right after a switching it is the state that is far off, and not the soft rows.
         misfit = (soft.target[chosen] - values) * (frame != soft.switched_at)
         self._model = self._lineariser.linearise(state, self._circuit, self.learnt, used, variance, misfit)
-        self._wanted, self._linearised_at, self._sigma, self.is_stale = (
-            wanted,
-            frame,
-            self._noise.sigma,
-            False,
-        )
+        self._wanted, self._sigma, self.is_stale = wanted, self._noise.sigma, False
+        renewal_s = P.soft_renewal_s if wanted.any() else P.renewal_s
+        self._linearised_at = frame
+        self._renew_at = frame + max(round(renewal_s * rows.model.rate), 30 * self._least_gap)
         return self._model
 
-    def _residuals(
-        self, model: LinearModel, state: State, readings: Complexes, present: Bools
-    ) -> tuple[Complexes, Complexes]:
-        """Of every chosen row, zero where a reading is missing; and the readings in their buses' frames."""
-        rows = self._rows
-        residual = self.soft.target[model.equations.chosen] - model.equations.values(state, model.circuit)
-        residual[rows.taps] += self.held
-        residual[: rows.hard] -= self.learnt.offset
-        turn_back = state.voltage.conj() / np.abs(state.voltage)
-        aligned = np.where(
-            present[rows.channels], readings * turn_back[rows.channel_column], -residual[rows.channels]
-        )
-        residual[rows.channels] += aligned
-        return residual, aligned
-
-    def _hard_step(self, model: LinearModel, residual: Complexes, bridged: Bools) -> tuple[Floats, Floats]:
-        """The step that the hard rows ask for, and the (hard rows, 2) residuals that it leaves."""
-        hard, pulling = self._rows.hard, parts(residual).copy()
-        pulling[hard:] = 0
-        step, fitted = _solved(model, pulling)
-        if bridged.any():
-            # A predicted reading should not hold the state back, so it follows the first solution.
-            pulling[:hard][bridged] = fitted[:hard][bridged]
-            step, fitted = _solved(model, pulling)
-        return step, (pulling - fitted)[:hard]
+    def _targets(self, model: LinearModel) -> Complexes:
+        """What each chosen row should come to, but for the readings."""
+        kept, rows = self._target, self._rows
+        if not (kept and kept[0] is self.soft.target and kept[1] is self.held and kept[2] is model):
+            target = self.soft.target[model.equations.chosen]
+            target[rows.taps] += self.held
+            target[: rows.hard] -= self.learnt.offset
+            kept = self._target = self.soft.target, self.held, model, target
+        return kept[3]
 
     def _soft_step(self, frame: int, model: LinearModel, residual: Complexes, hard_step: Floats) -> Floats:
-        hard, pulling = self._rows.hard, parts(residual).copy()
-        sigmas = pulling[hard:] * np.sqrt(model.weights[hard:] / model.share)
+        hard, pulling = self._rows.hard, residual.copy()
+        soft = parts(pulling)[hard:]
+        sigmas = soft * np.sqrt(model.weights[hard:] / model.share)
         change = robust_share(sigmas * (frame != self.soft.switched_at)) / model.share
         pulling[:hard] = 0
-        pulling[hard:] *= np.minimum(change, 1)
-        step, fitted = _solved(model, pulling)
+        soft *= np.minimum(change, 1)
+        step = solved(model, pulling)
         if frame - self._linearised_at >= self._least_gap and not 0.5 < change.min() <= change.max() < 2:
             self.is_stale = True
         if frame == self._linearised_at and self.infers:
-            left = (pulling - fitted - (model.jacobian @ hard_step).reshape(-1, 2))[hard:]
-            weights = model.weights[hard:]
+            left, weights = parts(left_by(model, pulling, step + hard_step))[hard:], model.weights[hard:]
             redundancy = (weights > 0) * (1 - weights * model.fitted_variance[hard:])
             self.soft.rescale(model.equations.chosen[hard:], left**2 * weights, redundancy)
         return step
 
     def _suspects(
-        self, model: LinearModel, left: Floats, jumps: Complexes, readings: Complexes
+        self, model: LinearModel, left: Complexes, jumps: Callable[[], Complexes], readings: Complexes
     ) -> tuple[Ints, float]:
         """The rows to set aside, and how poor the fit is as a whole."""
-        scores = (left**2 / model.residual_variance).sum(axis=1)
-        if not scores.max(initial=0) > P.gate:
-            return np.empty(0, np.int64), 1.0
-        scale = screening.misfit_scale(scores)
+        if not top_score(left, model.residual_variance) > P.gate:
+            return _NO_ROWS, 1.0
+        scale = screening.misfit_scale((parts(left) ** 2 / model.residual_variance).sum(axis=1))
         if not self._noise.is_known:
-            return np.empty(0, np.int64), scale
+            return _NO_ROWS, scale
         scale = min(scale, P.most_misfit)
         rows, clues = self._rows, screening.Clues(jumps, readings, self._switches.reads_zero)
         material = screening.material_error(rows, screening.declared_error(rows, readings))
         return screening.contradicted(rows, model, left, P.gate * scale, material, clues), scale
 
 
-def moved(state: State, step: Floats) -> State:
-    """Linear in each voltage, as the phasor rows are, so that one step fits them however far it goes."""
-    count = 2 * len(state.voltage)
-    return State(within_range(state.voltage * (1 + step[:count].view(complex))), state.extras + step[count:])
+def _hard_step(model: LinearModel, residual: Complexes, bridged: Ints) -> tuple[Floats, Complexes]:
+    """The step that the hard rows ask for, and the residuals that it leaves."""
+    step = solved(model, residual)
+    if len(bridged):
+        # A predicted reading should not hold the state back, so it follows the first solution.
+        residual = residual.copy()
+        residual[bridged] -= left_by(model, residual, step)[bridged]
+        step = solved(model, residual)
+    return step, left_by(model, residual, step)
 
 
-def stepped(state: State, step: Floats) -> State:
-    """In the logarithm of each voltage, in which a turn of any size is exact."""
-    count = 2 * len(state.voltage)
-    change = np.exp(np.minimum(step[:count], 2 * np.pi).view(complex))
-    return State(within_range(state.voltage * change), state.extras + step[count:])
-
-
-def within_range(voltage: Complexes) -> Complexes:
-    size = np.abs(voltage)
-    if P.lowest_voltage_pu <= size.min() and size.max() <= P.highest_voltage_pu:
-        return voltage
-    return np.clip(size, P.lowest_voltage_pu, P.highest_voltage_pu) * np.exp(1j * np.angle(voltage))
-
-
-def _solved(model: LinearModel, residual: Floats) -> tuple[Floats, Floats]:
-    step = model.factor.solve(model.transposed @ (residual * model.weights).ravel())
-    return step, (model.jacobian @ step).reshape(-1, 2)
+def _jumps(rows: Rows, residual: Complexes, readings: Complexes, surprise: Floats) -> Complexes:
+    """How far each hard row has moved, had the grid turned as usual. A clock moves with its voltage."""
+    jumps, is_voltage = residual[: rows.hard].copy(), rows.model.is_voltage
+    jumps[rows.channels] += 1j * readings * surprise[rows.channel_column]
+    jumps[rows.clocks][rows.model.channel_pmu[is_voltage]] = -jumps[rows.channels][is_voltage].imag
+    return jumps

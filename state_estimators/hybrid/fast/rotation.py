@@ -4,6 +4,7 @@ import numpy as np
 
 from state_estimators.common.switching import connected_parts
 from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import kernel
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.protocol import Bools, Complexes, Floats
 
@@ -20,7 +21,6 @@ class Rotation:
         self.usual: Floats = np.zeros(rows.columns)  # radians a frame, of each bus; a spike hardly moves it
         self.surprise: Floats = np.zeros(rows.columns)  # the last frame's turn, less that
         self.is_led: Bools = np.zeros(rows.columns, bool)  # whether a voltage reading gave it
-        self.expected: Complexes = np.ones(rows.columns, complex)  # the last voltages, turned as usual
         self._frames = 0
         self.divide(rows.model.branch_in_service)
 
@@ -30,22 +30,32 @@ class Rotation:
 
     def turned(self, voltage: Complexes, readings: Complexes, trusted: Bools) -> Complexes:
         """The last frame's voltages, with each island turned as its readings have, or else as usual."""
-        turns = (readings * trusted)[self._voltages] * voltage[self._columns].conj()
-        island, count = self.island[self._columns], self._rows.columns
-        total = (np.bincount(island, turns.real, count) + 1j * np.bincount(island, turns.imag, count))[
-            self.island
-        ]
-        self.is_led = total != 0
-        turn = np.where(self.is_led, np.angle(total), self.usual)
-        self.expected = voltage * np.exp(1j * self.usual)
+        gain = max(_GAIN, 1 / self._frames) if self._frames else 0.0
+        most = P.most_turn_change_rad if self._frames > 1 / _GAIN else np.pi
+        turned, self.is_led, surprise, self.usual = self._turn_islands(voltage, readings, trusted, gain, most)
         if self._frames:
-            self.surprise = turn - self.usual
-            most = P.most_turn_change_rad if self._frames > 1 / _GAIN else np.pi
-            self.usual = self.usual + max(_GAIN, 1 / self._frames) * np.clip(self.surprise, -most, most)
+            self.surprise = surprise
         self._frames += bool(self._frames or self.is_led.any() or not len(self._voltages))
-        turned: Complexes = voltage * np.exp(1j * turn)
         return turned
 
+    @kernel
+    def _turn_islands(
+        self, voltage: Complexes, readings: Complexes, trusted: Bools, gain: float, most: float
+    ) -> tuple[Complexes, Bools, Floats, Floats]:
+        turns = readings[self._voltages] * trusted[self._voltages] * voltage[self._columns].conj()
+        island, count = self.island[self._columns], len(voltage)
+        total = np.bincount(island, turns.real, count) + 1j * np.bincount(island, turns.imag, count)
+        is_led = total[self.island] != 0
+        turn = np.where(is_led, np.angle(total[self.island]), self.usual)
+        surprise = turn - self.usual
+        return (
+            voltage * np.exp(1j * turn),
+            is_led,
+            surprise,
+            self.usual + gain * np.clip(surprise, -most, most),
+        )
+
+    @kernel
     def distance(self, voltage: Complexes, other: Complexes) -> float:
         """The largest relative difference, apart from the islands' turning."""
         ratio = voltage / other

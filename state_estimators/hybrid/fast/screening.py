@@ -4,11 +4,13 @@ A row's score is the fall in chi-square if it were left out. Taps and clocks are
 PMU's clock has jumped" competes with "this channel is bad" on equal terms, and the better fit wins.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from state_estimators.hybrid.fast.linear_model import LEAST_REDUNDANCY, LinearModel
+from state_estimators.hybrid.fast.solving import parts
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
@@ -19,10 +21,6 @@ _MOST_AT_ONCE = 24
 _LEFT_CRITICAL = 1e-4  # of a residual's variance: what remains is rounding
 # Rows that explain a conflict equally well are told apart by these shares, added to their scores.
 _FOR_CURRENT, _FOR_TAP, _FOR_JUMP, _FOR_REVERSAL, _FOR_ZERO = 0.04, 0.08, 0.1, 0.2, 0.5
-
-
-def parts(values: Complexes) -> Floats:
-    return values.view(float).reshape(-1, 2)
 
 
 def declared_error(rows: Rows, readings: Complexes) -> Floats:
@@ -62,13 +60,13 @@ def left_out_errors(model: LinearModel, residual: Floats, residual_variance: Flo
 class Clues:
     """What tells rows apart that explain a conflict equally well."""
 
-    jumps: Complexes  # (hard rows,) how far each has moved since the last frame's fit
+    jumps: Callable[[], Complexes]  # (hard rows,) how far each has moved since the last frame's fit
     readings: Complexes  # (channels,) in their buses' frames
     reads_zero: Bools
 
 
 def preferences(rows: Rows, errors: Complexes, clues: Clues) -> Floats:
-    preference = _FOR_JUMP * has_jumped(errors, clues.jumps)
+    preference = _FOR_JUMP * has_jumped(errors, clues.jumps())
     is_reversed = np.abs(errors[rows.channels] - 2 * clues.readings) < np.abs(clues.readings) / 4
     preference[rows.channels] += _FOR_REVERSAL * is_reversed
     preference[rows.channels] += ~rows.model.is_voltage * (_FOR_CURRENT + _FOR_ZERO * clues.reads_zero)
@@ -81,14 +79,15 @@ def has_jumped(errors: Complexes, jumps: Complexes) -> Bools:
 
 
 def contradicted(
-    rows: Rows, model: LinearModel, residual: Floats, gate: float, material: Floats, clues: Clues
+    rows: Rows, model: LinearModel, left: Complexes, gate: float, material: Floats, clues: Clues
 ) -> Ints:
     """The rows whose errors are both sure and material.
 
     One error smears over many residuals, so the worst row is taken out and the rest are judged again.
     That needs no new factor: with Ω the residuals' covariance, it is one step of Cholesky's method on Ω.
     """
-    hard, residual, variance = rows.hard, residual.copy(), model.residual_variance.copy()
+    hard, residual, variance = rows.hard, parts(left).copy(), model.residual_variance.copy()
+    transposed = model.jacobian.T
     found: list[int] = []
     taken_out: list[Floats] = []
     for _ in range(_MOST_AT_ONCE):
@@ -104,9 +103,7 @@ def contradicted(
         for part in np.flatnonzero(np.isfinite(variance[row])):
             unit = np.zeros(model.weights.shape)
             unit[row, part] = 1
-            column = -(model.jacobian @ model.factor.solve(model.transposed @ unit.ravel())).reshape(-1, 2)[
-                :hard
-            ]
+            column = -(model.jacobian @ model.factor.solve(transposed @ unit.ravel())).reshape(-1, 2)[:hard]
             column[row, part] += model.variance[row, part]
             for earlier in taken_out:
                 column -= earlier * earlier[row, part]

@@ -10,9 +10,11 @@ import numpy as np
 
 from state_estimators.hybrid.fast.white_noise import WhiteNoise
 from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import kernel
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.protocol import BadDatum, Bools, Complexes, Floats, Ints
 
+_NOISE_SIGMAS = (2 * P.gate) ** 0.5  # of the difference between two readings
 _STILL_SHARE = 0.1  # of the jump, that the PMU's other channels may move
 
 
@@ -32,16 +34,14 @@ class SpikeWatch:
         self._last: Complexes = np.full(rows.channels.stop, np.nan, complex)
         self._held_back = _NONE
 
-    def find(self, phasors: Complexes, noise: WhiteNoise, turn: Floats, judged: Bools) -> Spikes:
-        """`turn` is each bus's usual one, in radians."""
-        expected = self._last * np.exp(1j * turn)[self._rows.channel_column]
-        self._last = np.where(judged, phasors, expected)
+    def find(self, phasors: Complexes, noise: WhiteNoise, turn: Floats, trusted: Bools) -> Spikes:
+        """`turn` is each bus's usual one, in radians, and `trusted` runs over the hard rows."""
+        expected, self._last, jumped = self._compare(phasors, turn, trusted, noise.sigma, _NOISE_SIGMAS)
         again, self._held_back = self._held_back.channels, _NONE
-        jumps, sizes = np.abs(phasors - expected), np.abs(expected)
-        beyond_noise = jumps - np.sqrt(2 * P.gate) * noise.sigma
-        jumped = judged & (beyond_noise > self._shares * sizes)
-        if not (noise.is_known and jumped.any()):
+        if not (noise.is_known and np.count_nonzero(jumped)):
             return _NONE
+        jumps, sizes, judged = np.abs(phasors - expected), np.abs(expected), trusted[: len(phasors)]
+        beyond_noise = jumps - _NOISE_SIGMAS * noise.sigma
         jumped[again] = False
         rows, pmu, pmus = self._rows, self._rows.model.channel_pmu, len(self._rows.model.pmu_column)
         # A voltage takes its currents along in proportion. A current moves the rest through an impedance.
@@ -51,7 +51,7 @@ class SpikeWatch:
         )
         moves, largest = np.where(judged, beyond_noise / units, np.nan), np.zeros(pmus)
         np.maximum.at(largest, pmu[jumped], np.minimum(moves[jumped], 1))
-        could_show = units * largest[pmu] > np.sqrt(2 * P.gate) * noise.sigma
+        could_show = units * largest[pmu] > _NOISE_SIGMAS * noise.sigma
         is_moving = moves > _STILL_SHARE * largest[pmu]
         is_still = np.isfinite(moves) & ~is_moving & could_show
         is_alone = (np.bincount(pmu, is_moving, pmus) == 1) & (np.bincount(pmu, is_still, pmus) > 0)
@@ -63,3 +63,12 @@ class SpikeWatch:
         )
         self._held_back = Spikes(channels, bad_data)
         return self._held_back
+
+    @kernel
+    def _compare(
+        self, phasors: Complexes, turn: Floats, trusted: Bools, noise: Floats, sigmas: float
+    ) -> tuple[Complexes, Complexes, Bools]:
+        """What was expected, what to expect from next, and which readings are far from it."""
+        expected, judged = self._last * np.exp(1j * turn)[self._rows.channel_column], trusted[: len(phasors)]
+        jumped = judged & (np.abs(phasors - expected) > sigmas * noise + self._shares * np.abs(expected))
+        return expected, np.where(judged, phasors, expected), jumped

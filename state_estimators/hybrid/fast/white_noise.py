@@ -72,7 +72,9 @@ class WhiteNoise:
                 pooled[kind] = np.median(log_variance[heard])
         pool_share = (_POOL_WORTH / (_POOL_WORTH + worth)) * (worth < _MEMORY)
         variance = np.exp(log_variance + pool_share * (pooled - log_variance))
-        self.sigma = np.sqrt(np.maximum(variance, self._rounding(np.abs(block))))
+        sigma = np.sqrt(np.maximum(variance, self._rounding(np.abs(block))))
+        if self._frames <= _BLOCK or np.any(np.abs(sigma / self.sigma - 1) > P.noise_change_share):
+            self.sigma = sigma
         self.is_known |= bool(counts.any())
 
     def _rounding(self, sizes: Floats) -> Floats:

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from grid_math.least_squares import runs
-from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import State, kernel
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 
@@ -62,8 +63,9 @@ class Equations:
         self._powers = np.flatnonzero(self.chosen >= rows.loads.start)
 
     def values(self, state: State, circuit: Circuit) -> Complexes:
-        values: Complexes = (self._terms @ self._term_values(state, circuit)) * self._factors(state)
-        values[self._loads] += self._by_level @ state.extras[self.rows.level_extras]
+        values = self._summed_terms(state, circuit)
+        if len(self._loads):
+            values[self._loads] += self._by_level @ state.extras[self.rows.level_extras]
         return values
 
     def by_state(self, state: State, circuit: Circuit) -> sp.csr_array:
@@ -85,8 +87,7 @@ class Equations:
             by_tap.ravel(),
             np.ones(rows.hard - rows.taps.start),
         )
-        factors = self._factors(state)
-        values = (self._terms @ self._term_values(state, circuit)) * factors
+        factors, values = self._factors(state), self._summed_terms(state, circuit)
         direct = both_parts(values[self._powers], -1j), 1j * values[rows.channels], self._by_level.ravel()
         return self._state_pattern.filled(np.concatenate(of_terms), factors, np.concatenate(direct))
 
@@ -100,6 +101,10 @@ class Equations:
         of_terms = np.c_[np.c_[by_r, by_x, by_b * inner] / tap.conj()[:, None], -by_r, -by_x, by_b * far]
         direct = both_parts(self.values(state, circuit)[rows.channels])
         return self._error_pattern.filled(of_terms.ravel(), self._factors(state), direct)
+
+    @kernel
+    def _summed_terms(self, state: State, circuit: Circuit) -> Complexes:
+        return (self._terms @ self._term_values(state, circuit)) * self._factors(state)
 
     def _feeders(self, state: State) -> Complexes:
         return state.extras[self.rows.feeder_extras].view(complex)

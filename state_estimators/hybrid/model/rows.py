@@ -8,22 +8,14 @@ rows follow: what the case and SCADA say, which only fills in what the hard rows
 The case errs alike at all buses, so one level scales its loads and dispatch, and another its loads alone.
 """
 
-from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
+from state_estimators.hybrid.model.state import State
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.protocol import FEEDER, AreaModel, Complexes, Floats, Ints, ModelError
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """A step holds each voltage's relative change of size and its turn, then the extras' changes."""
-
-    voltage: Complexes  # (columns,)
-    extras: Floats  # feeders' admittances, two levels, taps over the case's, clocks
+from state_estimators.protocol import FEEDER, AreaModel, Floats, Ints, ModelError
 
 
 def _slices(*sizes: int) -> list[slice]:

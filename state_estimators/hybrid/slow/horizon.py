@@ -32,7 +32,7 @@ class Horizon:
         self._longest_period = max(self.shortest_period, _power_of_two(P.longest_period_s * rate))
         self._most_points = int(np.clip(P.point_buses // rows.own, P.fewest_points, P.most_points))
         self.period = self.wanted_period = P.shortest_period_frames
-        self._rounds, self._due = 0, 0
+        self._rounds, self._due, self._neighbours_period = 0, 0, math.inf
         self._waiting: NewPoint | None = None
 
     @property
@@ -51,18 +51,16 @@ class Horizon:
         """A window has ended, with a point or without."""
         self._waiting = point or self._waiting
         self._rounds += point is not None
-        self._set_wanted_period()
+        self._set_periods()
 
     def hurry(self) -> None:
         """The grid has changed, and new points are worth having soon."""
         self._rounds = min(self._rounds, 2 * P.rounds_per_period)
-        self._set_wanted_period()
+        self._set_periods()
 
     def keep_step(self, neighbours_periods: Iterable[float]) -> None:
-        if self._rounds:
-            self.period = max(
-                self.shortest_period, _power_of_two(min([self.wanted_period, *neighbours_periods]))
-            )
+        self._neighbours_period = min(neighbours_periods, default=math.inf)
+        self._set_periods()
 
     def take_job(self) -> Job | None:
         if self._waiting is None:
@@ -80,10 +78,13 @@ class Horizon:
         if isinstance(result, Learnt):
             self.newest, self._due = result, result.points[-1].frame + self.shortest_period // 2
 
-    def _set_wanted_period(self) -> None:
+    def _set_periods(self) -> None:
         doublings = min(self._rounds // P.rounds_per_period, 32)
         grown = P.shortest_period_frames << doublings
         self.wanted_period = min(max(grown, self.shortest_period), self._longest_period)
+        if self._rounds:
+            agreed = _power_of_two(min(self.wanted_period, self._neighbours_period))
+            self.period = max(self.shortest_period, agreed)
 
 
 def _try_round(rows: Rows, learnt: Learnt, heard: Mapping[str, Floats]) -> Learnt | None:

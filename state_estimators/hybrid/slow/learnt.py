@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import State
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
 TRANSFORMERS, BRANCHES, READINGS = range(3)  # in `Learnt.scales`

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from state_estimators.hybrid.fast.loop import Fit
-from state_estimators.hybrid.model.rows import Rows, State
+from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import State
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import Learnt, Point
 from state_estimators.protocol import Bools, Complexes, Floats

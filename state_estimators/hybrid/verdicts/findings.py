@@ -5,6 +5,7 @@ import numpy as np
 from state_estimators.hybrid.between.joint import Joint
 from state_estimators.hybrid.fast import screening
 from state_estimators.hybrid.fast.loop import FastLoop, Fit
+from state_estimators.hybrid.fast.solving import parts
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import TRANSFORMERS, Learnt
@@ -47,7 +48,7 @@ class Findings:
         predicted = np.where(
             self._named[out, None], np.minimum(predicted, tolerance[:, None] ** 2), predicted
         )
-        scores = (screening.parts(residual[out]) ** 2 / (fit.model.variance[out] + predicted)).sum(axis=1)
+        scores = (parts(residual[out]) ** 2 / (fit.model.variance[out] + predicted)).sum(axis=1)
         size = np.abs(residual[out])
         fits = (scores < P.gate / 2 * fit.misfit_scale) | (size < material / 2)
         fast.aside[out[fits]] = False

@@ -1,54 +1,96 @@
 """The deviation and the quality of each bus."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from state_estimators.hybrid.between.joint import Joint
-from state_estimators.hybrid.fast.loop import Fit
+from state_estimators.hybrid.fast.loop import FastLoop, Fit
 from state_estimators.hybrid.model.rows import Rows
+from state_estimators.hybrid.model.state import largest
 from state_estimators.hybrid.parameters import PARAMETERS as P
+from state_estimators.hybrid.verdicts.sight import Sight
 from state_estimators.protocol import Bools, Floats, Quality
-
-
-@dataclass(frozen=True, eq=False)
-class Sight:
-    """(columns,) which voltages phasors give."""
-
-    own: Bools  # the area's own, in this frame
-    joint: Bools  # with the neighbours'
-    by_design: Bools  # if every PMU and neighbour worked
-    dead: Bools
 
 
 @dataclass(frozen=True, eq=False)
 class Grades:
     white: Floats  # (2 columns,) the variance of each relative magnitude and angle that the frame leaves
-    covariance: Floats  # (columns, 2, 2) along and across each voltage, with the fixed errors' share
+    variance: Floats  # (columns, 2) the same, with the fixed errors' share
+    covariance: Floats  # (columns, 2, 2) in per unit, along and across each voltage
     quality: NDArray[np.uint8]
     is_noisy: bool  # whether white noise is a large enough share to be worth smoothing
 
 
-def grade(rows: Rows, fit: Fit, joint: Joint, sight: Sight, doubt: Floats | None, is_sure: bool) -> Grades:
-    """`doubt` is a further deviation of each voltage, which degrades it."""
-    model, count = fit.model, 2 * rows.columns
-    white = model.state_variance[:count]
-    if joint.fusion:
-        white = np.maximum(white - (joint.fusion.gain[:count] ** 2).sum(axis=1), P.finest_pu**2)
-    fixed = model.learnt.fixed_variance
-    variance = (fit.misfit_scale * white + fixed).reshape(-1, 2)
-    if doubt is not None:
-        variance = variance + doubt[:, None] ** 2
-    quality = np.where(sight.joint, Quality.OK, np.where(sight.by_design, Quality.DEGRADED, Quality.INFERRED))
-    if doubt is not None:
-        quality[doubt > 0] = Quality.DEGRADED
-    if not is_sure:
-        quality[:] = Quality.DEGRADED
-    is_lost = variance.max(axis=1) > P.unobservable_pu**2
-    quality[is_lost], variance[is_lost] = Quality.UNOBSERVABLE, variance[is_lost].max(axis=1, keepdims=True)
-    quality[sight.dead] = Quality.DEAD
-    variance *= (np.abs(model.state.voltage) ** 2 * ~sight.dead)[:, None]
-    seen = np.repeat(sight.own, 2)
-    is_noisy = bool(model.learnt.points and seen.any() and np.median(white[seen]) > np.median(fixed[seen]))
-    return Grades(white, variance[:, :, None] * np.eye(2), quality[: rows.own].astype(np.uint8), is_noisy)
+class Grader:
+    """Grades follow from the factor and the neighbours' covariances, so they last as long as those do."""
+
+    def __init__(self, rows: Rows, fast: FastLoop) -> None:
+        self._rows, self._fast = rows, fast
+        self._graded: tuple[tuple[object, ...], Grades] | None = None
+
+    def grade(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools, is_noise_known: bool) -> Grades:
+        is_sure = (is_noise_known and fit.has_converged) or not fit.present[self._rows.channels].any()
+        key = fit.model, joint.fusion, fit.misfit_scale, is_sure, sight
+        if self._graded is None or self._graded[0] != key:
+            self._graded = key, self._undoubted(fit, joint, sight, is_sure)
+        grades = self._graded[1]
+        if not (doubts := self._doubts(fit, joint, sight, unlit)):
+            return grades
+        doubt = doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)
+        buses = np.flatnonzero(doubt)
+        covariance, quality = grades.covariance.copy(), grades.quality.copy()
+        variance = grades.variance[buses] + doubt[buses, None] ** 2
+        covariance[buses], graded = _finished(
+            variance, np.full(len(buses), Quality.DEGRADED), fit, sight, buses
+        )
+        is_own = buses < self._rows.own
+        quality[buses[is_own]] = graded[is_own]
+        return replace(grades, covariance=covariance, quality=quality)
+
+    def _doubts(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools) -> list[Floats]:
+        """Further deviations of each voltage, which degrade it."""
+        rows, doubts = self._rows, []
+        move = largest(joint.step, 2 * rows.columns)
+        if joint.conflict:
+            doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))
+        if np.count_nonzero(unlit):
+            doubts.append(unlit * 1.0)  # dead, or a PMU that sends zeros: nothing tells which
+        if fit.bridged_frames:
+            read = (fit.present & fit.model.used)[rows.channels]
+            is_held = sight.own & ~self._fast.coverage.touched(read, fit.model.circuit.conducting)
+            doubts.append((is_held & ~self._fast.given) * (P.finest_pu + fit.bridged_frames * move))
+        if move > P.linear_range_pu:
+            doubts.append(~sight.own * move**2)  # what one linear step leaves out
+        return doubts
+
+    def _undoubted(self, fit: Fit, joint: Joint, sight: Sight, is_sure: bool) -> Grades:
+        model, count = fit.model, 2 * self._rows.columns
+        white, fixed = model.state_variance[:count], model.learnt.fixed_variance
+        if joint.fusion:
+            white = np.maximum(white - (joint.fusion.gain[:count] ** 2).sum(axis=1), P.finest_pu**2)
+        variance = (fit.misfit_scale * white + fixed).reshape(-1, 2)
+        quality = np.where(
+            sight.joint, Quality.OK, np.where(sight.by_design, Quality.DEGRADED, Quality.INFERRED)
+        )
+        if not is_sure:
+            quality[:] = Quality.DEGRADED
+        covariance, graded = _finished(variance.copy(), quality, fit, sight, slice(None))
+        seen = np.repeat(sight.own, 2)
+        is_noisy = bool(
+            model.learnt.points and seen.any() and np.median(white[seen]) > np.median(fixed[seen])
+        )
+        return Grades(white, variance, covariance, graded[: self._rows.own], is_noisy)
+
+
+def _finished(
+    variance: Floats, quality: NDArray[np.int64], fit: Fit, sight: Sight, buses: slice | NDArray[np.int64]
+) -> tuple[Floats, NDArray[np.uint8]]:
+    """The covariance and quality of these buses, with the worthless and the dead ones marked."""
+    worst, dead = variance.max(axis=1), sight.dead[buses]
+    is_lost = worst > P.unobservable_pu**2
+    quality[is_lost], variance[is_lost] = Quality.UNOBSERVABLE, worst[is_lost, None]
+    quality[dead] = Quality.DEAD
+    variance *= (np.abs(fit.model.state.voltage[buses]) ** 2 * ~dead)[:, None]
+    return variance[:, :, None] * np.eye(2), quality.astype(np.uint8)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from state_estimators.hybrid.fast.loop import FastLoop, Fit
-from state_estimators.hybrid.fast.screening import parts
+from state_estimators.hybrid.fast.solving import left_by, parts
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.verdicts.findings import Findings
@@ -42,7 +42,7 @@ class ScadaWatch:
         model, arrival = fit.model, self._fast.soft.arrival
         scada = np.flatnonzero(model.equations.chosen >= self._rows.injections.start)
         chosen = model.equations.chosen[scada]
-        residual = (parts(fit.residual) - (model.jacobian @ step).reshape(-1, 2))[scada]
+        residual = parts(left_by(model, fit.residual, step))[scada]
         # The estimate of a power has the branches' and the transformers' fixed errors in it.
         is_power = (chosen < self._rows.magnitudes.start) | (chosen >= self._rows.flows.start)
         estimated = np.where(
