@@ -1,4 +1,7 @@
-"""Other estimators, set up fairly on a system's PMUs. Each gives a function from phasors to voltages."""
+"""Other estimators, set up fairly on a system's PMUs.
+
+Each takes the channels' deviations, and gives a function from phasors to voltages.
+"""
 
 import logging
 import warnings
@@ -10,9 +13,9 @@ from scipy.sparse.linalg import splu
 VOLTS = 100e3  # the peers want SI units; with one base everywhere, taps keep their per-unit values
 
 
-def floor(system):
+def floor(system, sigma):
     """Prefactored sparse WLS: no robustness, no uncertainty, no missing data."""
-    weighted = sp.csr_array(system.h.conj().T @ sp.diags_array(system.sigma(system.channels) ** -2.0))
+    weighted = sp.csr_array(system.h.conj().T @ sp.diags_array(sigma**-2.0))
     factor = splu(sp.csc_array(weighted @ system.h))
     return lambda phasors: factor.solve(weighted @ phasors)
 
@@ -26,13 +29,13 @@ def _channel_layout(system):
     return is_voltage, bus, branch, end
 
 
-def power_grid_model(system):
+def power_grid_model(system, sigma):
     """Its iterative linear method."""
     import power_grid_model as pgm
 
     grid, branches = system.grid, system.grid.branches
     is_voltage, bus, branch, end = _channel_layout(system)
-    sigma, nodes = system.sigma(system.channels), np.arange(grid.bus_count)
+    nodes = np.arange(grid.bus_count)
     watts = 1e6 * grid.base_mva
     ohms, amperes = VOLTS**2 / watts, watts / (np.sqrt(3) * VOLTS)
     data = {}
@@ -109,7 +112,7 @@ def power_grid_model(system):
     return estimate
 
 
-def pandapower(system):
+def pandapower(system, sigma):
     """Its WLS, started from the last frame. It ignores current angles, so currents go in as P and Q."""
     import pandapower as pp
     from pandapower.estimation import estimate as solve
@@ -118,7 +121,7 @@ def pandapower(system):
     warnings.filterwarnings("ignore", module="pandapower")
     grid, branches, kv = system.grid, system.grid.branches, VOLTS / 1e3
     is_voltage, bus, branch, end = _channel_layout(system)
-    sigma, ohms = system.sigma(system.channels), kv**2 / grid.base_mva
+    ohms = kv**2 / grid.base_mva
     net = pp.create_empty_network(sn_mva=grid.base_mva, f_hz=system.frequency)
     nodes = pp.create_buses(net, grid.bus_count, kv)
     pp.create_loads(net, nodes, 1.0)
@@ -147,7 +150,7 @@ def pandapower(system):
         for quantity in "pq":
             pp.create_measurement(net, quantity, kind, 0, deviation, index, sides[side])
 
-    linear = floor(system)
+    linear = floor(system, sigma)
 
     def estimate(absolute):
         # It holds the reference bus at angle 0, so it is given phasors turned to match.

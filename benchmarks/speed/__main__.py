@@ -1,7 +1,8 @@
 """The figures of docs/performance.md that need no live run: `python -m benchmarks.speed`."""
 
-from benchmarks.speed import commands, scaling, side_by_side
+from benchmarks.speed import commands, field_peers, scaling, side_by_side
 
+field_peers.main([])
 side_by_side.main([])
 side_by_side.main(["ieee118", "--numpy"])
 scaling.main()

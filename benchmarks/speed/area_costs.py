@@ -10,6 +10,7 @@ from area_agent.agent import Agent
 from area_agent.in_process import settle
 from area_agent.plan import working_areas
 from area_agent.report import Report
+from area_agent.slow_loop import run_at_once
 from coordinator_free_net.messages import decode, encode
 from gridhorizon.results.bus_order import BusOrder
 from rigs.commands import gridhorizon
@@ -45,6 +46,7 @@ class Areas:
 
     def __init__(self, system, method, samples):
         self._system, self._method = system, METHODS[method]
+        self.slow_loop_s = 0.0  # processor time in all areas' slow loops, in the latest run
         self._areas = working_areas(system, self._method)
         agents = {area.name: self._agent(area, _Overheard) for area in self._areas}
         for agent in agents.values():
@@ -58,6 +60,7 @@ class Areas:
 
     def costs(self):
         """(frames, areas, 3): ms in the estimator, ms with the agent and its messages, and bytes sent."""
+        self.slow_loop_s = 0.0
         return np.stack([_alone(self._agent(area), inputs) for area, inputs in self._each()], axis=1)
 
     def memory_mb(self):
@@ -74,7 +77,13 @@ class Areas:
         return zip(self._areas, self._inputs, strict=True)
 
     def _agent(self, area, kind=Agent):
-        return kind(self._system, area, self._method, Options(), live=False)
+        return kind(self._system, area, self._method, Options(), live=False, submit=self._timed)
+
+    def _timed(self, job):
+        began = time.process_time()
+        done = run_at_once(job)
+        self.slow_loop_s += time.process_time() - began
+        return done
 
 
 def _alone(agent, inputs):

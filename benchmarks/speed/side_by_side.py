@@ -1,4 +1,4 @@
-"""Our methods and the peers on the same frames: accuracy, time, memory and bytes on the wire.
+"""The peers and the methods for the papers' world on the same frames: accuracy, time, memory and bytes on the wire.
 
 python -m benchmarks.speed.side_by_side [SYSTEM ...] [--frames N] [--scenario S] [--rounds N] [--numpy]
 """
@@ -34,8 +34,8 @@ def amse(voltage, truth):
 
 
 class Peer:
-    def __init__(self, system, name, samples, truth):
-        self._estimate = PEERS[name](system)
+    def __init__(self, system, name, samples, truth, sigma):
+        self._estimate = PEERS[name](system, sigma)
         self._samples = samples[: WARM_UP + SLOW_PEER_FRAMES if name == "pandapower" else None]
         exact = np.abs(self._estimate(system.h @ truth[0]) - truth[0]).max()
         if exact > 1e-5:
@@ -54,7 +54,7 @@ class Peer:
 
 def compare(system, options):
     samples, truth = simulated(system, options.frames, options.scenario, seed=1, noise="heavy")
-    runs = {name: Peer(system, name, samples, truth) for name in PEERS}
+    runs = {name: Peer(system, name, samples, truth, system.sigma(system.channels)) for name in PEERS}
     runs |= {name: Areas(system, name, samples) for name in METHODS}
     costs = dict(
         zip(runs, least_of_rounds([run.costs for run in runs.values()], options.rounds), strict=True)
