@@ -1,4 +1,4 @@
-"""The peers and the methods for the papers' world on the same frames: accuracy, time, memory and bytes on the wire.
+"""The peers and the methods for the papers' world: accuracy, time, memory and bytes on the wire.
 
 python -m benchmarks.speed.side_by_side [SYSTEM ...] [--frames N] [--scenario S] [--rounds N] [--numpy]
 """
