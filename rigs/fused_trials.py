@@ -52,19 +52,25 @@ class Trial:
         angle = 2 * np.pi * np.cumsum(hertz + 0 * self.seconds) / self.system.rate
         self.truth *= np.exp(1j * angle)[:, None]
 
-    def open_lines(self, frames, *names, reported=False):
-        """The truth in these frames is the power flow without the lines, whose channels read noise."""
+    def open_lines(self, frames, *names, reported=False, solve=True):
+        """These lines' channels read noise. With `solve`, the truth is the power flow without them."""
         grid = self.system.grid
         lines = [grid.branch_end[name][0] for name in names]
-        closed = grid.branches.in_service & ~np.isin(np.arange(len(grid.end_names)), lines)
-        self.truth[frames] = solve_power_flow(
-            replace(grid, branches=replace(grid.branches, in_service=closed))
-        )
-        self.faults.append(
-            (frames, np.flatnonzero(np.isin(self.channel_branch, lines)), lambda _, noise: noise)
-        )
+        if solve:
+            closed = grid.branches.in_service & ~np.isin(np.arange(len(grid.end_names)), lines)
+            branches = replace(grid.branches, in_service=closed)
+            self.truth[frames] = solve_power_flow(replace(grid, branches=branches))
+        channels = np.flatnonzero(np.isin(self.channel_branch, lines))
+        self.faults.append((frames, channels, lambda _, noise: noise))
         if reported:
             self.breakers += [(frames, grid.end_names[line][0]) for line in lines]
+
+    def cut_off(self, frames, buses, reported=False):
+        """Open every line that leaves these buses. Return their positions."""
+        grid, inside = self.system.grid, [self.system.grid.position[bus] for bus in buses]
+        cut = np.flatnonzero(np.isin(grid.branches.ends, inside).sum(axis=1) == 1)
+        self.open_lines(frames, *(grid.end_names[line][0] for line in cut), reported=reported, solve=False)
+        return inside
 
     @property
     def channel_branch(self):
@@ -95,7 +101,7 @@ class Trial:
             self.faulty[frames, channels] = True
         at_pmus = self.truth[:, [system.grid.position[pmu.bus] for pmu in system.pmus]]
         turns = np.gradient(np.unwrap(np.angle(at_pmus), axis=0), axis=0)[:1]
-        turns = np.r_[turns, np.angle(at_pmus[1:] / at_pmus[:-1])] / (2 * np.pi)
+        turns = np.r_[turns, np.angle(at_pmus[1:] * at_pmus[:-1].conj())] / (2 * np.pi)
         self.frequency = system.frequency + turns * system.rate + random.normal(0, 0.002, turns.shape)
         if not self.hertz:
             self.frequency[:] = np.nan
@@ -270,8 +276,9 @@ class Run:
     @property
     def sigmas(self):
         """(frames, buses, 2) errors of magnitude and angle, in reported deviations."""
-        magnitude = np.abs(np.abs(self.voltage) - np.abs(self.truth)) / self.vm_std
-        return np.stack([magnitude, np.abs(np.angle(self.voltage / self.truth, True)) / self.va_std_deg], -1)
+        turn = np.angle(self.voltage * self.truth.conj(), True)
+        errors = np.abs([np.abs(self.voltage) - np.abs(self.truth), turn])
+        return np.moveaxis(errors / np.maximum([self.vm_std, self.va_std_deg], 1e-300), 0, -1)
 
     @property
     def coverage(self):
@@ -293,7 +300,10 @@ class Areas:
         self.seconds = dict.fromkeys(self.models, 0.0)
 
     def step(self, phasors, frequency, post=lambda sender, receiver, message: message, opened=()):
-        told, estimates = {}, {}
+        return self.conclude(self.begin(phasors, frequency, opened), post)
+
+    def begin(self, phasors, frequency, opened):
+        told = {}
         for area in self.areas:
             model = self.models[area.name]
             closed = model.branch_in_service & ~np.isin(model.branch_names, opened)
@@ -302,23 +312,25 @@ class Areas:
                 np.where(conducts, phasors[area.channel_rows], np.nan), frequency[area.pmu_rows], closed
             )
             told[area.name] = self._timed(area.name, self.estimators[area.name].update, frame)
+        return told
+
+    def conclude(self, told, post):
+        estimates = {}
         for name, estimator in self.estimators.items():
             heard = {sender: post(sender, name, sent[name]) for sender, sent in told.items() if name in sent}
             heard = {sender: message for sender, message in heard.items() if message is not None}
             estimates[name] = self._timed(name, estimator.estimate, heard)
         return estimates
 
-    def run(self, trial, post=None, frames=slice(None)):
-        """`post(frame, sender, receiver, message)` returns what arrives, or None."""
-        estimates = [
-            self.step(
-                trial.phasors[k],
-                trial.frequency[k],
-                lambda *m, k=k: post(k, *m) if post else m[2],
-                trial.reported_open(k),
-            )
-            for k in range(len(trial.truth))[frames]
-        ]
+    def run(self, trial, post=None, frames=slice(None), delay=0):
+        """`post(frame, sender, receiver, message)` returns what arrives, or None, `delay` frames later."""
+        numbers, told, estimates = range(len(trial.truth))[frames], {}, []
+        for k in range(numbers.start, numbers.stop + delay):
+            if k in numbers:
+                told[k] = self.begin(trial.phasors[k], trial.frequency[k], trial.reported_open(k))
+            if k - delay in numbers:
+                arrives = partial(post, k - delay) if post else lambda sender, receiver, message: message
+                estimates.append(self.conclude(told.pop(k - delay), arrives))
         truth = trial.truth[frames]
         run = Run(truth, np.empty_like(truth), *np.empty((3, *truth.shape)), estimates)
         for area in self.areas:
@@ -336,5 +348,5 @@ class Areas:
         return result
 
 
-def fused(trial, post=None, whole=False):
-    return Areas(trial.system, whole).run(trial, post)
+def fused(trial, post=None, whole=False, delay=0):
+    return Areas(trial.system, whole).run(trial, post, delay=delay)

@@ -1,4 +1,4 @@
-"""Readings that stay wrong: bad channels, open lines and false zero injections.
+"""Readings that stay wrong: bad channels and false zero injections.
 
 A row under suspicion is excluded: the filter goes on without it and forgets what only it had shown.
 From then on the row is compared with an estimate that owes it nothing, the neighbours' word included.
@@ -9,9 +9,10 @@ A row that was announced, or did what no grid does, is known to be bad: it must 
 
 import numpy as np
 
+from state_estimators.common.switching import connected_parts
 from state_estimators.fused.history import Findings
 from state_estimators.fused.parameters import TUNING
-from state_estimators.fused.rows import Rows
+from state_estimators.fused.rows import Readings, Rows
 from state_estimators.protocol import AreaModel, BadDatum, Bools, Complexes, Event, EventKind, Floats, Ints
 
 
@@ -22,11 +23,11 @@ class BadData:
         self._model, self._rows = model, rows
         self.excluded = np.zeros(rows.count, bool)
         self.announced = np.zeros(rows.count, bool)
+        self.withheld = np.zeros(rows.count, bool)  # wrong, but perhaps because their branch is open
         self.frozen = np.zeros(rows.count, bool)
         self.collapsed = np.zeros(rows.count, bool)
         self.bad_clock = np.zeros(rows.count, bool)
         self.leapt = np.zeros(rows.count, bool)
-        self.open = np.zeros(len(model.branch_names), bool)
         self.streak = np.zeros(rows.count, np.int64)
         self.retests = np.zeros(rows.count, np.int64)
         self.frames = 0
@@ -37,9 +38,11 @@ class BadData:
         self.declared = np.zeros(rows.count, complex)  # the last readings, in declared deviations
         self.sizes = np.zeros(rows.count)
 
-    def inspect(self, declared: Complexes, sizes: Floats, possible: Bools, closed: Bools) -> None:
-        """Before the filter sees a frame: exclude the readings that collapse to zero."""
-        rows = self._rows
+    def inspect(self, frame: Readings, closed: Bools) -> None:
+        """Before the filter sees a frame: exclude the readings that are impossible, or collapse to zero."""
+        rows, declared, sizes, possible = self._rows, frame.declared, frame.sizes, frame.possible
+        if possible is not frame.arrived:
+            self.excluded |= frame.arrived & ~possible
         for row in (self.sizes - sizes > TUNING.collapse_sigmas).nonzero()[0].tolist():
             # The flow into a spur stops whenever its load or generator trips. That of a loop does not.
             if possible[row] and sizes[row] < TUNING.zero_sigmas:
@@ -49,18 +52,18 @@ class BadData:
             self.frozen &= declared == self.declared
         self.declared, self.sizes = declared, sizes
 
-    def tolerance(self, scale: float) -> Floats:
+    def tolerance(self, frame: Readings) -> Floats:
         """(rows,) the deviation of a healthy channel's lasting error, in measured deviations.
 
         Quiet data does not make an instrument more accurate than it was declared to be.
         """
-        return np.maximum(TUNING.instrument_share * self.sizes, max(1 / scale, 1))
+        return np.maximum(TUNING.instrument_share * frame.sizes, max(1 / frame.scale, 1))
 
     def take_on_trust(self, rows: Bools) -> None:
         """No prediction could check these readings. If the next ones leap away, this one was the outlier."""
         self.taken_on_trust[rows] = self.frames
 
-    def review(self, gross_errors: Complexes, scale: float) -> list[BadDatum]:
+    def review(self, frame: Readings, gross_errors: Complexes) -> list[BadDatum]:
         """After the filter: list what it rejected, and exclude the rows that it rejects again and again."""
         before, self.last_errors = self.last_errors, gross_errors
         streak, self.streak = self.streak, np.zeros(len(gross_errors), np.int64)
@@ -72,12 +75,10 @@ class BadData:
             self.streak[row] = length = streak[row] + 1 if alike else 1
             if length > 1:
                 self.last_jump[row] = self.frames
-            if (
-                length >= TUNING.streak_frames
-                and abs(error) > TUNING.outlier_sigmas * self.tolerance(scale)[row]
-            ):
+            lasts = length >= TUNING.streak_frames
+            if lasts and abs(error) > TUNING.outlier_sigmas * self.tolerance(frame)[row]:
                 self.excluded[row] = True
-                leapt = abs(error) * self._rows.sigma[row] * scale > TUNING.leap_pu
+                leapt = abs(error) * self._rows.sigma[row] * frame.scale > TUNING.leap_pu
                 established = self.frames - length - self.taken_on_trust[row] >= TUNING.streak_frames
                 self.leapt[row] = leapt and established and self._rows.is_voltage[row]
             if row < self._rows.channel_count:
@@ -85,9 +86,10 @@ class BadData:
                 rejected.append(BadDatum(row, "downweighted", abs(error), part))
         return rejected
 
-    def fallible(self) -> Bools:
+    def fallible(self, frame: Readings) -> Bools:
         """The rows to doubt first in a conflict: those that read zero, and those lately rejected twice."""
-        return (self.sizes < TUNING.zero_sigmas) | (self.frames - self.last_jump < TUNING.jump_frames)
+        jumped = frame.number - self.last_jump < TUNING.jump_frames
+        return ((frame.sizes < TUNING.zero_sigmas) | jumped) & frame.possible
 
     def exclude_found(self, findings: Findings) -> None:
         self.frozen |= findings.frozen
@@ -97,52 +99,81 @@ class BadData:
             row, self.mean_residual[row] = findings.biased
             self.excluded[row], self.retests[row] = True, TUNING.confirm_frames
 
-    def retest(
-        self,
-        rows: Ints,
-        readings: Complexes,
-        residuals: Complexes,
-        variances: Floats,
-        possible: Bools,
-        scale: float,
-    ) -> list[Event]:
+    def retest(self, frame: Readings, rows: Ints, residuals: Complexes, variances: Floats) -> list[Event]:
         """Compare excluded rows with the estimate. `variances` are those of the estimate of each."""
-        self.collapsed[rows] &= self.sizes[rows] < TUNING.flowing_sigmas
+        readings, scale = frame.values[rows], frame.scale
+        sigmas = self._normalised(rows, readings, residuals, variances, self.tolerance(frame)[rows])
+        most = TUNING.clipped_sigmas
+        sigmas = np.where(frame.possible[rows], sigmas / np.maximum(np.abs(sigmas) / most, 1), most)
+        self.retests[rows] += 1
+        retests, mean = self.retests[rows], self.mean_residual[rows]
+        self.mean_residual[rows] = mean = mean + (sigmas - mean) / np.minimum(retests, TUNING.confirm_frames)
+        limit = np.maximum(TUNING.first_agrees_sigmas / retests, TUNING.agrees_sigmas)
+        cleared = (np.abs(mean) < limit) & ~self.frozen[rows]
+        cleared &= ~self.collapsed[rows] | (retests > TUNING.collapse_s * self._model.rate)
+        wrong = (np.abs(mean) > TUNING.bias_sigmas) | self.frozen[rows]
+        turned = wrong & self._rows.is_voltage[rows] & _is_turn(readings / (readings - residuals + 1e-9))
+        for place in turned.nonzero()[0]:
+            cleared[place] |= self._blame_zeros_around(rows[place], frame)
+        if len(rows) > 1:
+            cleared &= ~self._share_a_bad_clock(rows, readings, residuals, wrong & ~cleared)
+        events = self._clear(rows[cleared])
+        due = wrong & ~cleared & (retests >= TUNING.confirm_frames) & ~self.announced[rows]
+        for row, residual in zip(rows[due].tolist(), residuals[due], strict=True):
+            if not self._awaits_switches(row, frame):
+                events.append(self._announce(row, abs(residual) * scale * self._rows.sigma[row], frame))
+        return events
+
+    def release(self, idle: Bools) -> list[Event]:
+        """The rows of an open branch or a dead bus are not bad, and start afresh when they return."""
+        return self._clear((idle & self.excluded).nonzero()[0])
+
+    def _normalised(
+        self, rows: Ints, readings: Complexes, residuals: Complexes, variances: Floats, tolerance: Floats
+    ) -> Complexes:
+        is_voltage, at_zero = self._rows.is_voltage[rows], np.abs(readings) < TUNING.flowing_sigmas
+        self.collapsed[rows] &= at_zero
         known_bad = self.announced[rows] | self.collapsed[rows] | self.leapt[rows]
         # A current may come back at any value, so one that nothing can check is known to be bad only at zero.
-        known_bad &= self._rows.is_voltage[rows] | (self.sizes[rows] < TUNING.flowing_sigmas)
+        known_bad &= is_voltage | at_zero
         # An angle that nothing measures drifts away from its guess. A magnitude does not.
-        adrift = (
-            self._rows.is_voltage[rows] & (variances > TUNING.unchecked_sigmas**2) & ~self.bad_clock[rows]
-        )
+        adrift = is_voltage & (variances > TUNING.unchecked_sigmas**2) & ~self.bad_clock[rows]
         adrift &= self.retests[rows] > TUNING.adrift_s * self._model.rate
         residuals = np.where(adrift, np.abs(readings) - np.abs(readings - residuals), residuals)
         variances = np.where(known_bad, np.minimum(variances, TUNING.unchecked_sigmas**2), variances)
-        sigmas = residuals / np.sqrt(self.tolerance(scale)[rows] ** 2 + variances)
-        most = TUNING.clipped_sigmas
-        sigmas = np.where(possible[rows], sigmas / np.maximum(np.abs(sigmas) / most, 1), most)
-        self.retests[rows] += 1
-        retests = self.retests[rows]
-        self.mean_residual[rows] += (sigmas - self.mean_residual[rows]) / np.minimum(
-            retests, TUNING.confirm_frames
-        )
-        limit = np.maximum(TUNING.first_agrees_sigmas / retests, TUNING.agrees_sigmas)
-        cleared = (np.abs(self.mean_residual[rows]) < limit) & ~self.frozen[rows]
-        wrong = (np.abs(self.mean_residual[rows]) > TUNING.bias_sigmas) | self.frozen[rows]
-        if len(rows) > 1:
-            cleared &= ~self._share_a_bad_clock(rows, readings, residuals, wrong)
-        events = [event for row in rows[cleared].tolist() for event in self._clear(row)]
-        due = wrong & ~cleared & (retests >= TUNING.confirm_frames) & ~self.announced[rows]
-        for row, residual in zip(rows[due].tolist(), residuals[due], strict=True):
-            events += self._announce(row, abs(residual) * scale * self._rows.sigma[row], possible)
-        return events
+        return residuals / np.sqrt(tolerance**2 + variances)
 
-    def found_open(self) -> tuple[int, ...]:
-        """The open branches, less those whose current is back though they are not yet cleared."""
-        if not np.count_nonzero(self.open):
-            return ()
-        branches = self._rows.branch[self._rows.is_current & (self.sizes < TUNING.flowing_sigmas)]
-        return tuple(np.unique(branches[self.open[branches]]).tolist())
+    def _awaits_switches(self, row: int, frame: Readings) -> bool:
+        """A wrong zero may be an open branch or a dead bus. It is a bad channel if it proves neither."""
+        rows = self._rows
+        if rows.is_current[row]:
+            ends = (rows.branch == rows.branch[row]) & frame.possible
+            may_be = (frame.sizes[ends] < TUNING.zero_sigmas).any() and self.excluded[ends].all()
+            self.withheld[ends] |= may_be
+        else:
+            of_its_pmu = frame.sizes[rows.pmu == rows.pmu[row]]
+            may_be = rows.is_voltage[row] and (of_its_pmu < TUNING.flowing_sigmas).all()
+        return bool(
+            may_be and frame.possible[row] and self.retests[row] < TUNING.witness_s * self._model.rate
+        )
+
+    def _blame_zeros_around(self, voltage: int, frame: Readings) -> bool:
+        """A voltage that turns away from the rest, with only currents of zero between, is on an island.
+
+        Those currents outvote it, since the two ends of an open line agree. They are excluded in its place.
+        """
+        rows, model = self._rows, self._model
+        in_use, zero = frame.possible & ~self.excluded, frame.sizes < TUNING.zero_sigmas
+        loaded = np.isin(np.arange(len(model.branch_ends)), rows.branch[frame.possible & ~zero])
+        label = connected_parts(model, loaded)
+        inside = label == label[rows.column[voltage]]
+        leaves = np.append(inside[model.branch_ends].sum(axis=1) == 1, False)
+        zeros = in_use & leaves[rows.branch]
+        if not zeros.any() or (in_use & rows.is_voltage & inside[rows.column]).any():
+            return False
+        self.excluded |= zeros
+        self.collapsed |= zeros
+        return True
 
     def _share_a_bad_clock(
         self, rows: Ints, readings: Complexes, residuals: Complexes, wrong: Bools
@@ -155,42 +186,32 @@ class BadData:
             turn, siblings = turns[voltage], pmus[rows] == pmus[rows[voltage]]
             close = TUNING.clock_likeness * abs(turn - 1)
             alike = siblings & (np.abs(turns - turn) < close)
-            if abs(abs(turn) - 1) < close and np.count_nonzero(alike & wrong) > 1:
+            if _is_turn(turn) and np.count_nonzero(alike & wrong) > 1:
                 self.bad_clock[pmus == pmus[rows[voltage]]] = True
             if self.bad_clock[rows[voltage]]:
                 tainted |= siblings
         self.excluded |= self.bad_clock
         return tainted
 
-    def _clear(self, row: int) -> list[Event]:
-        announced, branch = self.announced[row], self._rows.branch[row]
-        self.excluded[row] = self.announced[row] = self.collapsed[row] = False
-        self.bad_clock[row], self.leapt[row], self.retests[row] = False, False, 0
-        if not announced:
-            return []
-        if branch < 0 or not self.open[branch]:
-            return [Event(EventKind.CHANNEL_RECOVERED, self._rows.names[row])]
-        ends = self._rows.branch == branch
-        self.open[branch] = self.excluded[ends] = self.announced[ends] = self.collapsed[ends] = False
-        self.bad_clock[ends], self.retests[ends] = False, 0
-        return [Event(EventKind.LINE_RECLOSED, self._model.branch_names[branch])]
+    def _clear(self, rows: Ints) -> list[Event]:
+        recovered = rows[self.announced[rows]].tolist()
+        for flags in (
+            self.excluded,
+            self.announced,
+            self.withheld,
+            self.collapsed,
+            self.bad_clock,
+            self.leapt,
+        ):
+            flags[rows] = False
+        self.retests[rows] = 0
+        return [Event(EventKind.CHANNEL_RECOVERED, self._rows.names[row]) for row in recovered]
 
-    def _announce(self, row: int, error_pu: float, possible: Bools) -> list[Event]:
-        rows, branch = self._rows, self._rows.branch[row]
-        if self.announced[row]:
-            return []
-        self.announced[row] = True
-        if branch >= 0:
-            ends = (rows.branch == branch) & possible
-            if self.open[branch]:
-                return []
-            if (self.sizes[ends] < TUNING.zero_sigmas).any() and self.excluded[ends].all():
-                self.open[branch] = self.announced[ends] = True
-                detail = "its current reads zero, but the voltages at its ends differ"
-                return [Event(EventKind.LINE_OPEN, self._model.branch_names[branch], detail)]
+    def _announce(self, row: int, error_pu: float, frame: Readings) -> Event:
+        rows, self.announced[row] = self._rows, True
         if not rows.is_channel[row]:
             detail = f"listed as a zero injection, but {error_pu:.3f} pu of current flows there"
-        elif not possible[row]:
+        elif not frame.possible[row]:
             detail = "it reads an impossible value"
         elif self.bad_clock[row]:
             detail = "the phasors of its PMU are all turned alike, as by a wrong clock"
@@ -198,4 +219,9 @@ class BadData:
             detail = "it repeats one value"
         else:
             detail = f"it is {error_pu:.3f} pu from what the other measurements imply"
-        return [Event(EventKind.BAD_CHANNEL, rows.names[row], detail)]
+        return Event(EventKind.BAD_CHANNEL, rows.names[row], detail)
+
+
+def _is_turn(ratio: Complexes) -> Bools:
+    """Whether a reading differs from its estimate in angle rather than in size."""
+    return np.abs(np.abs(ratio) - 1) < TUNING.clock_likeness * np.abs(ratio - 1)

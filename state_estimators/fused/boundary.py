@@ -60,7 +60,9 @@ class Exchange:
         size = 2 * len(model.buses)
         self._cells = {name: (size * parts[:, None] + parts)[None] for name, parts in self._told.items()}
 
-    def tell(self, own: BoundaryEstimate, coordinates: Coordinates) -> dict[str, Boundary]:
+    def tell(
+        self, own: BoundaryEstimate, coordinates: Coordinates, ties: Mapping[str, bytes]
+    ) -> dict[str, Boundary]:
         """The covariance must be exactly symmetric, and leave out the unobservable directions."""
         covariance, notes = own.covariance, np.concatenate([own.to_static, [own.onset]])
         if not coordinates.all_observable:
@@ -72,7 +74,10 @@ class Exchange:
             covariance = covariance + neglected * np.eye(len(covariance))
         return {
             name: Boundary(
-                own.state[parts][None], covariance.take(self._cells[name]), notes[self._notes[name]]
+                own.state[parts][None],
+                covariance.take(self._cells[name]),
+                notes[self._notes[name]],
+                ties[name],
             )
             for name, parts in self._told.items()
         }

@@ -4,6 +4,7 @@ The filter gives an unobservable bus a variance so large that any measurement of
 for it is more useful: the deviation that it last had, growing for as long as nothing measures it.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +14,7 @@ from state_estimators.common.quality import Grader
 from state_estimators.fused.fusion import Fusion
 from state_estimators.fused.local.coordinates import Coordinates
 from state_estimators.fused.parameters import TUNING
-from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints, Quality
+from state_estimators.protocol import AreaModel, Bools, Complexes, Estimate, Floats, Ints, Quality
 
 
 class Grading:
@@ -70,6 +71,15 @@ class Grading:
         quality[np.frombuffer(vague, bool)[: self._own]] = Quality.UNOBSERVABLE
         quality.flags.writeable = False
         return quality
+
+
+def with_dead(estimate: Estimate, dead: Bools) -> Estimate:
+    """A dead bus is at zero for certain."""
+    assert estimate.quality is not None
+    quality = estimate.quality.copy()
+    quality[dead[: len(quality)]] = Quality.DEAD
+    covariance = estimate.covariance * ~dead[:, None, None]
+    return replace(estimate, voltage=estimate.voltage * ~dead, covariance=covariance, quality=quality)
 
 
 def with_doubt(

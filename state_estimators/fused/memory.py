@@ -12,8 +12,10 @@ from state_estimators.protocol import ModelError
 # The keys are stored data: an attribute may be renamed, but its key stays.
 KEYS = {
     "area._used": ("area", "_used"),
-    "area._closed": ("area", "_closed"),
-    "area.reported_closed": ("area", "_reported_closed"),
+    "area._closed": ("area", "_conducting"),
+    "area.reported_closed": ("breakers", "reported"),
+    "breakers.last_sizes": ("breakers", "last_sizes"),
+    "breakers.earlier_sizes": ("breakers", "earlier_sizes"),
     "area._frame": ("area", "_frame"),
     "area._last_seen": ("area", "_last_seen"),
     "area._last_disturbed": ("area", "_last_disturbed"),
@@ -42,11 +44,12 @@ KEYS = {
     "history.frames": ("history", "frames"),
     "watch.benched": ("bad_data", "excluded"),
     "watch.announced": ("bad_data", "announced"),
+    "watch.withheld": ("bad_data", "withheld"),
     "watch.frozen": ("bad_data", "frozen"),
     "watch.collapsed": ("bad_data", "collapsed"),
     "watch.bad_clock": ("bad_data", "bad_clock"),
     "watch.leapt": ("bad_data", "leapt"),
-    "watch.open": ("bad_data", "open"),
+    "watch.open": ("switches", "announced"),
     "watch.streak": ("bad_data", "streak"),
     "watch.hearings": ("bad_data", "retests"),
     "watch.frames": ("bad_data", "frames"),
@@ -58,6 +61,14 @@ KEYS = {
     "watch.sizes": ("bad_data", "sizes"),
     "grading.variance": ("grading", "variance"),
 }
+# Not every release saved these.
+LATER_KEYS = (
+    "area.reported_closed",
+    "breakers.last_sizes",
+    "breakers.earlier_sizes",
+    "watch.taken_on_trust",
+    "watch.withheld",
+)
 
 Remembered = Mapping[str, object]  # the parts of the estimator, by their names in KEYS
 

@@ -112,6 +112,7 @@ class Parameters:
     streak_frames: int = 3  # like rejections in a row, which outliers seldom give
     bias_sigmas: float = 2.0  # a mean residual that marks a row as wrong
     collapse_sigmas: float = 15.0  # a reading that falls from this to zero is excluded at once
+    collapse_s: float = 0.2  # and for at least this long: the ends of a line just opened may still agree
     confirm_frames: int = 4  # of exclusion before an announcement, and of the residual's smoothing
     agrees_sigmas: float = 1.3  # a smoothed residual that clears a row: well below `bias_sigmas`
     first_agrees_sigmas: float = 3.0  # and a single one
@@ -120,6 +121,7 @@ class Parameters:
     leap_pu: float = 0.1  # no voltage moves so far while the currents beside it stand still
     adrift_s: float = 2.0  # after this, the guess at an unmeasured angle is worthless
     jump_frames: int = 10  # in a conflict, a row that jumped on its own this lately is doubted first
+    witness_s: float = 1.0  # for a neighbour to tell whether a PMU that reads only zeros is on a dead bus
     clock_likeness: float = 0.5  # of their error: phasors that differ by less are turned alike
 
     # What neighbours tell each other.

@@ -1,9 +1,24 @@
 """The equations that an area has about its voltages: its channels, then its zero injections."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from state_estimators.fused.parameters import TUNING
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Ints
+
+
+@dataclass(slots=True, eq=False)
+class Readings:
+    """One frame, as (rows,). What is missing or impossible reads zero."""
+
+    number: int  # of frames so far
+    scale: float  # of the measured noise to the declared
+    declared: Complexes  # in declared deviations
+    values: Complexes  # in measured deviations, as are the sizes
+    sizes: Floats
+    arrived: Bools
+    possible: Bools
 
 
 class Rows:
@@ -21,6 +36,7 @@ class Rows:
         self.names = (*model.channel_names, *(f"Z{bus}" for bus in model.buses[model.zero_injection]))
         self.branch: Ints = np.r_[model.channel_branch, np.full(injections, -1)]
         self.pmu: Ints = np.r_[model.channel_pmu, np.full(injections, -1)]
+        self.column: Ints = np.r_[model.pmu_column[model.channel_pmu], model.zero_injection]
         self.is_channel: Bools = np.arange(self.count) < self.channel_count
         self.is_voltage: Bools = self.is_channel & (self.branch < 0)
         self.is_current: Bools = self.branch >= 0
@@ -56,14 +72,14 @@ class Rows:
             reached[others[frontier]] = True
         return bool(reached[ends[branch, 1]])
 
-    def read(self, phasors: Complexes) -> tuple[Complexes, Floats, Bools]:
-        """The readings in deviations, their sizes, and which of them are possible. The others read zero."""
-        readings = np.zeros(self.count, complex)
-        readings[: self.channel_count] = phasors
-        sizes = np.abs(readings)
-        possible = sizes <= self._largest
+    def read(self, phasors: Complexes, number: int, scale: float) -> Readings:
+        declared = np.zeros(self.count, complex)
+        declared[: self.channel_count] = phasors
+        sizes = np.abs(declared)
+        arrived = possible = sizes <= self._largest
         if np.count_nonzero(possible) < self.count:
-            readings[~possible] = sizes[~possible] = 0
-        readings *= self._weight
+            arrived = ~np.isnan(declared)
+            declared[~possible] = sizes[~possible] = 0
+        declared *= self._weight
         sizes *= self._weight
-        return readings, sizes, possible
+        return Readings(number, scale, declared, declared / scale, sizes / scale, arrived, possible)

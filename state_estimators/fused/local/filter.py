@@ -29,7 +29,7 @@ class LocalEstimate:
     covariance: Floats  # (2 columns, 2 columns), but for the unobservable directions
     turn: complex  # e^{jφ}
     gross_errors: Complexes  # (rows,) what was taken from each reading, in deviations
-    residuals: Complexes  # (rows,) of the static fit, in deviations
+    residuals: Complexes | None = None  # (rows,) of the static fit, with φ taken out; None with no readings
     doubted: Bools | None = None  # (rows,) overruled by the prediction alone, and perhaps wrongly
     disturbance: float = 0.0  # the belief, from 0 to 1, that the grid has just changed
     onset: float = 0.0  # the part of that which is new in this frame
@@ -44,6 +44,7 @@ class LocalFilter:
         self.repeated_jumps = np.zeros(2 * rows.count)
         self.recent_disturbance = 0.0
         self.blind_frames = 0
+        self.turn = 1 + 0j  # of the last frame
 
     def coast(self, floor: float) -> LocalEstimate:
         """A frame with no readings."""
@@ -55,8 +56,8 @@ class LocalFilter:
         variance[:ANGLE] += (drift * state.coordinates.strength[:ANGLE]) ** 2
         variance[ANGLE] += (TUNING.coasting_turn_rad_s * seconds / state.angle_unit) ** 2
         self.last_errors, self.repeated_jumps = np.zeros((2, 2 * self._row_count))
-        nothing = np.zeros(self._row_count, complex)
-        return LocalEstimate(*_voltages(state, state.bank.level(), variance, None), nothing, nothing)
+        voltage, covariance, self.turn = _voltages(state, state.bank.level(), variance, None)
+        return LocalEstimate(voltage, covariance, self.turn, np.zeros(self._row_count, complex))
 
     def update(
         self, readings: Complexes, present: Bools | None, floor: float, switched: bool
@@ -94,10 +95,13 @@ class LocalFilter:
             unscreened, bank.unread = TUNING.unscreened_variance * bank.unread, np.zeros(len(level))
             bank.state[LEVEL_VARIANCE] += unscreened
             variance = variance + unscreened
+        voltage, covariance, self.turn = _voltages(state, level, variance + floor, errors)
         return LocalEstimate(
-            *_voltages(state, level, variance + floor, errors),
+            voltage,
+            covariance,
+            self.turn,
             gross_errors.view(complex),
-            residuals,
+            residuals / self.turn if present is None else residuals * present / self.turn,
             doubted,
             screened.disturbance,
             onset,

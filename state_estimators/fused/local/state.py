@@ -10,6 +10,7 @@ The model bank counts in units of the measured noise, which is `scale` times the
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,16 @@ from state_estimators.fused.parameters import TUNING
 from state_estimators.protocol import AreaModel, Complexes, Floats
 
 
+class Guess(NamedTuple):
+    """What a frame assumed where it measured nothing. Later frames may begin before the neighbours answer."""
+
+    coordinates: Coordinates
+    unobservable: Complexes
+    turn: complex  # e^{jφ}
+    led_angle: float
+    led_step: float
+
+
 class State:
     def __init__(self, model: AreaModel, coordinates: Coordinates) -> None:
         """The start is flat. `coordinates` should be those of no rows, since nothing is known yet."""
@@ -41,6 +52,7 @@ class State:
         self.reported_step = 0.0  # the last reported frequency, in radians a frame
         self.has_reported = False
         self.led_step = 0.0  # radians a frame that the neighbours have shown beyond the bank's own rate
+        self._led_angle = 0.0  # the sum of their corrections
 
     @property
     def angle_unit(self) -> float:
@@ -51,7 +63,10 @@ class State:
         models = self._shape_models, self._angle_models
         return ModelBank(*models, coordinates.strength, pooling(coordinates.size))
 
-    def predict(self, hertz: Floats) -> None:
+    def predict(self, hertz: Floats, scale: float) -> None:
+        if scale != self.scale:
+            self.bank.state[MEANS] *= self.scale / scale
+            self.scale = scale
         if (offset_hz := reported_offset_hz(hertz, self._nominal_hz)) is not None:
             step = offset_hz * math.tau / self._rate
             if self.has_reported:
@@ -62,10 +77,6 @@ class State:
         turns = round(self.bank.state.item(LEVEL, 0, ANGLE) * self.angle_unit / math.tau)
         if turns or self.led_step:
             self._turn(self.led_step - math.tau * turns)
-
-    def rescale(self, scale: float) -> None:
-        self.bank.state[MEANS] *= self.scale / scale
-        self.scale = scale
 
     def change_coordinates(self, new: Coordinates) -> None:
         """Carry what is known over to the coordinates of other rows. Correlations between them are lost."""
@@ -98,14 +109,20 @@ class State:
         self.coordinates, self.bank, self.led_step = new, bank, 0.0
         self._turn(shift)
 
-    def hold(self, change: Complexes) -> None:
-        """Keep the unobservable part of a change, with φ taken out. It is a guess, and carries no weight."""
-        self.unobservable = self.unobservable + change.dot(self.coordinates.unobservable_part)
+    def guess(self, turn: complex) -> Guess:
+        return Guess(self.coordinates, self.unobservable, turn, self._led_angle, self.led_step)
 
-    def follow(self, angle: float) -> None:
-        """Turn as the neighbours show, for want of readings."""
+    def hold(self, then: Guess, change: Complexes) -> None:
+        """Keep the unobservable part of a change, with φ taken out. It is a guess, and carries no weight."""
+        if then.coordinates is self.coordinates:
+            self.unobservable = then.unobservable + change.dot(self.coordinates.unobservable_part)
+
+    def follow(self, then: Guess, angle: float) -> None:
+        """Turn as the neighbours show, for want of readings. Part of the turn may have been made since."""
+        angle = math.remainder(angle - (self._led_angle - then.led_angle), math.tau)
         self._turn(angle)
-        step = min(max(angle, -TUNING.led_step_rad), TUNING.led_step_rad)
+        self._led_angle += angle
+        step = min(max(angle, -TUNING.led_step_rad), TUNING.led_step_rad) + (then.led_step - self.led_step)
         self.led_step += step / (1 + TUNING.led_memory_s * self._rate)
 
     def _turn(self, angle: float) -> None:

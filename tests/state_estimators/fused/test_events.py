@@ -110,7 +110,7 @@ def test_an_unreported_trip_and_its_reclosing_are_found(seed):
         ("line_reclosed", made.subject),
     }
     opened = [any(estimate.found_open for estimate in frame.values()) for frame in run.estimates]
-    assert opened == [53 <= frame < 80 for frame in range(100)]
+    assert opened == [54 <= frame < 80 for frame in range(100)]
 
 
 @pytest.mark.parametrize("seed", range(3))

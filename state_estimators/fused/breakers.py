@@ -1,0 +1,56 @@
+"""Which branches conduct and which buses are dead: `SwitchWatch`, fed so that outliers do not sway it.
+
+It is given the median of each channel's last three sizes; of an open branch or a dead bus, the least.
+It opens a branch only once the bad-data tests have shown that its zero contradicts the voltages.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from state_estimators.common.switching import SwitchWatch
+from state_estimators.fused.rows import Rows
+from state_estimators.protocol import AreaModel, Bools, Event, Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    conducting: Bools  # (branches,)
+    found_open: tuple[int, ...]  # branches that do not conduct, though no breaker here says so
+    dead: Bools  # (columns,)
+    any_dead: bool
+    idle: Bools  # (rows,) of an open branch or a dead bus: they say nothing of the voltages
+
+
+class Breakers:
+    def __init__(self, model: AreaModel, rows: Rows) -> None:
+        self._model, self._rows = model, rows
+        self.watch = SwitchWatch(model, on_doubt_only=True)
+        self.reported = model.branch_in_service
+        self.last_sizes = self.earlier_sizes = np.full(rows.channel_count, -1.0)  # negative where missing
+        self._sigma, self._scale = model.sigma, 1.0
+        self.topology = self._topology()
+
+    def update(self, frame: Frame, scale: float, wrong: Bools) -> tuple[list[Event], bool]:
+        """`wrong` are the rows that the others contradict. Also says whether a breaker has just operated."""
+        watch, before = self.watch, self.topology
+        if switched := frame.closed.tobytes() != self.reported.tobytes():
+            self.reported = frame.closed
+        if scale != self._scale:
+            self._sigma, self._scale = self._model.sigma * scale, scale
+        sizes, last, earlier = np.fmax(np.abs(frame.phasors), -1), self.last_sizes, self.earlier_sizes
+        self.last_sizes, self.earlier_sizes = sizes, last
+        lesser = np.minimum(sizes, last)
+        median = np.maximum(lesser, np.minimum(np.maximum(sizes, last), earlier))
+        np.minimum(lesser, earlier, out=median, where=before.idle[: len(sizes)])
+        median[median < 0] = np.nan
+        doubted = wrong[: len(sizes)] if np.count_nonzero(wrong) else None
+        events = watch.update(median.astype(complex), self._sigma, self.reported, doubted)
+        if switched or watch.conducting is not before.conducting or watch.dead is not before.dead:
+            self.topology = self._topology()
+        return events, switched
+
+    def _topology(self) -> Topology:
+        conducting, dead = self.watch.conducting, self.watch.dead
+        idle = ~np.append(conducting, True)[self._rows.branch] | dead[self._rows.column]
+        return Topology(conducting, self.watch.found_open, dead, bool(dead.any()), idle)
