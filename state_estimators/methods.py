@@ -39,7 +39,7 @@ METHODS = {
     method.name: method
     for method in (
         Method("hybrid", _lazy("hybrid", "Hybrid"), distributed=True, overlaps=True, infers=True),
-        Method("fused", _lazy("fused", "Fused"), distributed=True),
+        Method("fused", _lazy("fused", "Fused"), distributed=True, overlaps=True),
         Method(
             "mpmhe",
             _published("moving_horizon.partitioned", "Mpmhe"),

@@ -99,7 +99,9 @@ class BadData:
             row, self.mean_residual[row] = findings.biased
             self.excluded[row], self.retests[row] = True, TUNING.confirm_frames
 
-    def retest(self, frame: Readings, rows: Ints, residuals: Complexes, variances: Floats) -> list[Event]:
+    def retest(
+        self, frame: Readings, rows: Ints, residuals: Complexes, variances: Floats, zero_ties: Bools
+    ) -> list[Event]:
         """Compare excluded rows with the estimate. `variances` are those of the estimate of each."""
         readings, scale = frame.values[rows], frame.scale
         sigmas = self._normalised(rows, readings, residuals, variances, self.tolerance(frame)[rows])
@@ -112,11 +114,12 @@ class BadData:
         cleared = (np.abs(mean) < limit) & ~self.frozen[rows]
         cleared &= ~self.collapsed[rows] | (retests > TUNING.collapse_s * self._model.rate)
         wrong = (np.abs(mean) > TUNING.bias_sigmas) | self.frozen[rows]
-        turned = wrong & self._rows.is_voltage[rows] & _is_turn(readings / (readings - residuals + 1e-9))
-        for place in turned.nonzero()[0]:
-            cleared[place] |= self._blame_zeros_around(rows[place], frame)
+        turns = readings / (readings - residuals + 1e-9)
+        for place in (wrong & self._rows.is_voltage[rows] & _is_turn(turns)).nonzero()[0]:
+            slipped = abs(np.angle(turns[place])) > TUNING.slipped_rad
+            cleared[place] |= self._blame_zeros_around(rows[place], frame, zero_ties & slipped)
         if len(rows) > 1:
-            cleared &= ~self._share_a_bad_clock(rows, readings, residuals, wrong & ~cleared)
+            cleared &= ~self._share_a_bad_clock(rows, turns, wrong & ~cleared)
         events = self._clear(rows[cleared])
         due = wrong & ~cleared & (retests >= TUNING.confirm_frames) & ~self.announced[rows]
         for row, residual in zip(rows[due].tolist(), residuals[due], strict=True):
@@ -157,30 +160,29 @@ class BadData:
             may_be and frame.possible[row] and self.retests[row] < TUNING.witness_s * self._model.rate
         )
 
-    def _blame_zeros_around(self, voltage: int, frame: Readings) -> bool:
+    def _blame_zeros_around(self, voltage: int, frame: Readings, zero_ties: Bools) -> bool:
         """A voltage that turns away from the rest, with only currents of zero between, is on an island.
 
         Those currents outvote it, since the two ends of an open line agree. They are excluded in its place.
+        One that a neighbour measures is that neighbour's to exclude, once the voltage is back to refute it.
         """
         rows, model = self._rows, self._model
         in_use, zero = frame.possible & ~self.excluded, frame.sizes < TUNING.zero_sigmas
         loaded = np.isin(np.arange(len(model.branch_ends)), rows.branch[frame.possible & ~zero])
         label = connected_parts(model, loaded)
-        inside = label == label[rows.column[voltage]]
-        leaves = np.append(inside[model.branch_ends].sum(axis=1) == 1, False)
-        zeros = in_use & leaves[rows.branch]
-        if not zeros.any() or (in_use & rows.is_voltage & inside[rows.column]).any():
+        own, anchored = label[rows.column[voltage]], label[rows.column[in_use & rows.is_voltage]]
+        ends = label[model.branch_ends]
+        touches = (ends == own).any(axis=1)
+        zeros = in_use & np.append(touches & np.isin(ends, anchored).any(axis=1), False)[rows.branch]
+        if own in anchored or not (zeros.any() or (touches & zero_ties).any()):
             return False
         self.excluded |= zeros
         self.collapsed |= zeros
         return True
 
-    def _share_a_bad_clock(
-        self, rows: Ints, readings: Complexes, residuals: Complexes, wrong: Bools
-    ) -> Bools:
+    def _share_a_bad_clock(self, rows: Ints, turns: Complexes, wrong: Bools) -> Bools:
         """Exclude all of a PMU whose voltage and a current are turned alike: some have no other check."""
         pmus = self._rows.pmu
-        turns = readings / (readings - residuals + 1e-9)
         tainted = np.zeros(len(rows), bool)
         for voltage in (wrong & self._rows.is_voltage[rows]).nonzero()[0]:
             turn, siblings = turns[voltage], pmus[rows] == pmus[rows[voltage]]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from state_estimators.common.switching import SwitchWatch
+from state_estimators.common.switching import SwitchWatch, tie_lines
 from state_estimators.fused.rows import Rows
-from state_estimators.protocol import AreaModel, Bools, Event, Frame
+from state_estimators.protocol import AreaModel, Bools, Event, Frame, TieStatus
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,21 @@ class Breakers:
         self.reported = model.branch_in_service
         self.last_sizes = self.earlier_sizes = np.full(rows.channel_count, -1.0)  # negative where missing
         self._sigma, self._scale = model.sigma, 1.0
+        self._ties = {link.neighbour: tie_lines(model, link) for link in model.links}
+        self._heard = dict.fromkeys(self._ties, b"")
         self.topology = self._topology()
+
+    def hear(self, neighbour: str, ties: bytes) -> None:
+        self.watch.hear(neighbour, ties)
+        if len(ties) == len(self._ties[neighbour]):
+            self._heard[neighbour] = ties
+
+    def zero_ties(self) -> Bools:
+        """(branches,) those that a neighbour takes as closed while their current reads zero."""
+        zero = np.zeros(len(self.reported), bool)
+        for name, ties in self._heard.items():
+            zero[self._ties[name][: len(ties)]] = np.frombuffer(ties, np.uint8) == TieStatus.READS_ZERO
+        return zero
 
     def update(self, frame: Frame, scale: float, wrong: Bools) -> tuple[list[Event], bool]:
         """`wrong` are the rows that the others contradict. Also says whether a breaker has just operated."""

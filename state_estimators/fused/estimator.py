@@ -113,7 +113,7 @@ class Fused:
         local, coordinates = frame.local, frame.coordinates
         others, set_aside = self._exchange.read(heard)
         for other in others:
-            self._breakers.watch.hear(other.area, heard[other.area].ties)
+            self._breakers.hear(other.area, heard[other.area].ties)
         fusion, conflict, onset = self._fuse(frame, others)
         used = tuple([other.area for other, weight in zip(others, fusion.weights, strict=True) if weight])
         set_aside += [other.area for other in others if other.area not in used]
@@ -270,7 +270,9 @@ class Fused:
         variances = np.maximum((parts.dot(covariance) * parts).sum(axis=1), 0).reshape(-1, 2).sum(axis=1) / 2
         # With the common angle taken out, a lasting error stands still and can be averaged.
         still = replace(readings, values=readings.values / frame.local.turn)
-        events = bad_data.retest(still, rows, residuals / frame.local.turn, variances)
+        events = bad_data.retest(
+            still, rows, residuals / frame.local.turn, variances, self._breakers.zero_ties()
+        )
         for row, residual in zip(rows.tolist(), residuals.tolist(), strict=True):
             if row < self._rows.channel_count and bad_data.excluded[row]:
                 frame.outliers.append(BadDatum(row, "rejected", abs(residual)))

@@ -82,4 +82,6 @@ class Rows:
             declared[~possible] = sizes[~possible] = 0
         declared *= self._weight
         sizes *= self._weight
-        return Readings(number, scale, declared, declared / scale, sizes / scale, arrived, possible)
+        return Readings(
+            number, scale, declared, declared * complex(1 / scale), sizes / scale, arrived, possible
+        )
