@@ -100,6 +100,9 @@ class Grid:
     injecting: frozenset[int] = frozenset()  # buses with idle, switched or unmodelled equipment
     frequency_hz: float | None = None
 
+    def __repr__(self) -> str:
+        return f"<Grid: {self.bus_count} buses, {len(self.branches.ends)} branches, {self.base_mva:g} MVA>"
+
     @property
     def bus_count(self) -> int:
         return len(self.buses.number)

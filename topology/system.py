@@ -25,6 +25,9 @@ class Pmu:
     channels: tuple[Channel, ...]
     spec: PmuSpec
 
+    def __repr__(self) -> str:
+        return f"<Pmu at bus {self.bus}: {len(self.channels)} channels>"
+
 
 @dataclass(frozen=True)
 class Addresses:
@@ -60,6 +63,9 @@ class Area:
     pmu_rows: Ints
     branch_rows: Ints
 
+    def __repr__(self) -> str:
+        return f"<Area {self.name}: {self.own_count} buses, {len(self.pmus)} PMUs>"
+
     @property
     def buses(self) -> Ints:
         """The numbers of its own buses."""
@@ -84,6 +90,12 @@ class System:
     grid: Grid
     pmus: tuple[Pmu, ...]
     area_of_bus: Ints  # for each bus of the grid, its area's position in the file
+
+    def __repr__(self) -> str:
+        return (
+            f"<System {self.path.name}: {len(self.buses)} buses, {len(self.area_names)} areas, "
+            f"{len(self.pmus)} PMUs, {self.frequency} Hz, {self.rate} frames/s>"
+        )
 
     @property
     def rate(self) -> int:

@@ -121,6 +121,11 @@ def _cells(row: Row) -> _Cells:
     return row.cells
 
 
+def row_in_memory(line: int, cells: Sequence[NDArray[Any]]) -> Row:
+    """A further row for a `ColumnTable` to read. Each cell is an array of one."""
+    return Row(line, _Cells(block_of(cells), 0))
+
+
 def table_in_memory(name: str, labels: Sequence[str], columns: Sequence[NDArray[Any]]) -> ColumnTable:
     if not columns or any(column.shape != (columns[0].size,) for column in columns):
         cause = "this is not a table of columns that have the same length"

@@ -12,8 +12,9 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,21 @@ LOOK_AHEAD_ROWS = 120
 class Row(NamedTuple):
     line: int
     cells: Sequence[str]  # at least one for each of the table's columns; spaces around them are kept
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """Labelled columns that stand in for a file. Messages call them by `name`."""
+
+    name: str
+    labels: Sequence[str]
+    columns: Sequence[NDArray[Any]]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+TableSource = Path | InMemory
 
 
 def column_key(name: str) -> str:
@@ -131,7 +147,7 @@ class Table(ABC):
 
 @contextmanager
 def open_table(
-    path: Path,
+    path: TableSource,
     expected: Sequence[str],
     *,
     warn: Callable[[str], None],
@@ -142,9 +158,11 @@ def open_table(
 
     With `any_names`, a header of other names will do. Without `sheet`, a workbook must have one such table.
     """
-    from user_files import delimited, parquet, workbooks
+    from user_files import column_tables, delimited, parquet, workbooks
 
-    if first_bytes(path).startswith(parquet.MAGIC):
+    if isinstance(path, InMemory):
+        yield column_tables.table_in_memory(path.name, path.labels, path.columns)
+    elif first_bytes(path).startswith(parquet.MAGIC):
         with parquet.open_parquet(path) as table:
             yield table
     elif workbooks.is_workbook(path):

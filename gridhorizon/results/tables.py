@@ -86,18 +86,32 @@ class FlowTable:
         by_branch = np.lexsort((from_is_far, rows))
         self._chosen = by_branch[np.unique(rows[by_branch], return_index=True)[1]]
         rows = rows[self._chosen]
-        labels = []
-        for row, (start, end) in zip(rows, system.grid.branches.ends[rows], strict=True):
-            circuit = system.grid.end_names[row][0].partition("#")[2] or 1
-            labels.append(f"{system.buses[start]},{system.buses[end]},{circuit},{_owner(system, start)}")
+        starts, ends = system.grid.branches.ends[rows].T
+        self._labels = (
+            system.buses[starts],
+            system.buses[ends],
+            np.array([int(system.grid.end_names[row][0].partition("#")[2] or 1) for row in rows], np.int64),
+            np.array([_owner(system, start) for start in starts], object),
+        )
+        labels = [",".join(map(str, label)) for label in zip(*self._labels, strict=True)]
         names = None
         if system.grid.buses.name.any():
             self.header = self.header.replace("\n", ",from_name,to_name\n")
             names = system.grid.buses.name[system.grid.branches.ends[rows]]
         self._rows = _Rows(labels, "%.4f,%.4f,%.6f,%.4f,%.4f,%.6f,%s,%s", names)
+        self._names = () if names is None else tuple(names.T)
         self._ties = [TieCurrents(system, area) for area in areas]
 
     def rows(self, reports: Sequence[Report]) -> str:
+        return self._rows.format(reports[0].time, self._values(reports))
+
+    def columns(self, reports: Sequence[Report]) -> dict[str, np.ndarray]:
+        """The same rows, unrounded."""
+        times = np.full(len(self._chosen), reports[0].time)
+        columns = (times, *self._labels, *self._values(reports), *self._names)
+        return dict(zip(self.header.strip().split(","), columns, strict=True))
+
+    def _values(self, reports: Sequence[Report]) -> tuple[np.ndarray, ...]:
         parts = [self._branches(*each) for each in zip(self._areas, self._ties, reports, strict=True)]
         voltage, current, closed, conducting, quality = (
             np.concatenate(column)[self._chosen] for column in zip(*parts, strict=True)
@@ -105,7 +119,7 @@ class FlowTable:
         power = self._base_mva * voltage * current.conj() + 0.0
         status = np.where(conducting, "closed", np.where(closed, "suspected_open", "open"))
         ends = [part[:, end] for end in (0, 1) for part in (power.real, power.imag, np.abs(current))]
-        return self._rows.format(reports[0].time, (*ends, status, _QUALITY_NAMES[quality]))
+        return *ends, status, _QUALITY_NAMES[quality]
 
     @staticmethod
     def _branches(area: Area, ties: TieCurrents, report: Report) -> tuple[np.ndarray, ...]:

@@ -14,7 +14,7 @@ from topology.grid import Complexes, Floats, Ints
 from user_files.errors import InputError
 from user_files.output import open_output
 from user_files.parquet import is_parquet_name, parquet_output
-from user_files.tables import Row, Table, open_table, quoted
+from user_files.tables import Row, Table, TableSource, open_table, quoted
 from user_files.time_column import TimeColumn
 
 TRUTH_COLUMNS = ("time", "bus", "vm_pu", "va_deg")
@@ -63,7 +63,9 @@ def truth_output(path: Path, buses: Ints) -> Iterator[Callable[[float, Complexes
         )
 
 
-def read_voltages(path: Path, *, warn: Callable[[str], None] = warnings.warn) -> Iterator[VoltageFrame]:
+def read_voltages(
+    path: TableSource, *, warn: Callable[[str], None] = warnings.warn
+) -> Iterator[VoltageFrame]:
     """Stream a truth file or an estimates file, frame by frame."""
     with open_table(path, TRUTH_COLUMNS, warn=warn) as table:
         yield from voltages_of(table)
