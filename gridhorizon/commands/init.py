@@ -21,6 +21,9 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="PMUs that you have: their bus numbers, or [[pmu]] blocks."),
     ] = None,
+    no_new_pmus: Annotated[
+        bool, typer.Option("--no-new-pmus", help="Use just those PMUs; `hybrid` infers the other buses.")
+    ] = False,
     redundant: Annotated[
         bool, typer.Option("--redundant", help="Place enough PMUs to survive the loss of any one.")
     ] = False,
@@ -31,9 +34,16 @@ def command(
         int | None, typer.Option(min=1, max=240, help="Frames a second. Default: half the frequency.")
     ] = None,
 ) -> None:
-    """Write a system file for your grid: areas, and the fewest PMUs that observe each."""
+    """Write a system file for your grid: areas, and your PMUs or the fewest that observe each."""
     from gridhorizon.jobs.new_system import write_new_system
 
     write_new_system(
-        case, output, areas=areas, pmus=pmus, redundant=redundant, frequency=frequency, rate=rate
+        case,
+        output,
+        areas=areas,
+        pmus=pmus,
+        new_pmus=not no_new_pmus,
+        redundant=redundant,
+        frequency=frequency,
+        rate=rate,
     )

@@ -10,7 +10,10 @@ import numpy as np
 from gridhorizon.commands.progress import progress_bar
 from gridhorizon.defaults import FIELD_METHOD
 from topology.formats.cases import read_case
+from topology.grid import Grid
 from topology.planning.drafting import Draft, draft_system
+from topology.planning.outlook import measured_buses
+from topology.system import Pmu
 from topology.system_file.pmu_lists import read_pmus
 from topology.system_file.spec import MAX_AREAS
 from topology.system_file.writing import system_toml
@@ -26,6 +29,7 @@ def write_new_system(
     *,
     areas: str,
     pmus: Path | None,
+    new_pmus: bool,
     redundant: bool,
     frequency: int | None,
     rate: int | None,
@@ -33,6 +37,10 @@ def write_new_system(
     area_count = _area_count(areas)
     if frequency is not None and frequency not in _FREQUENCIES_HZ:
         raise InputError("--frequency", f"it cannot be {frequency}", "Give 50 or 60.")
+    if not new_pmus and pmus is None:
+        raise InputError("--no-new-pmus", "there would be no PMU at all", "List yours with --pmus FILE.")
+    if not new_pmus and redundant:
+        raise InputError("--no-new-pmus", "--redundant asks for new ones", "Give one of the two.")
     if case == STANDARD_STREAM:
         raise InputError("CASE", "the system file must be able to point at the case", "Name a file.")
     refuse_overwriting([output], [case, pmus])
@@ -44,7 +52,8 @@ def write_new_system(
             grid,
             _path_from(output, case),
             area_count=area_count,
-            existing=read_pmus(pmus, grid) if pmus else (),
+            existing=_given_pmus(pmus, grid, keep_proposed=new_pmus) if pmus else (),
+            new_pmus=new_pmus,
             redundant=redundant,
             frequency=frequency,
             rate=rate or frequency // 2,
@@ -72,6 +81,14 @@ def _area_count(areas: str) -> int | None:
     return int(areas)
 
 
+def _given_pmus(path: Path, grid: Grid, *, keep_proposed: bool) -> list[Pmu]:
+    pmus = [pmu for pmu in read_pmus(path, grid) if keep_proposed or not pmu.spec.proposed]
+    if not (pmus or keep_proposed):
+        cure = "List the PMUs that you have, or remove `proposed = true` from their blocks."
+        raise InputError(path, "it has no PMU but proposed ones", cure)
+    return pmus
+
+
 def _path_from(output: Path, case: Path) -> str:
     """The case as seen from the system file's folder, or in full where that folder is not known."""
     target = case.parent.resolve() / case.name
@@ -89,17 +106,23 @@ def _summary(draft: Draft) -> list[str]:
     system, placement = draft.system, draft.placement
     grid, sizes = system.grid, np.bincount(system.area_of_bus)
     ties = np.not_equal(*system.area_of_bus[grid.branches.ends[grid.branches.in_service]].T).sum()
-    kept = len(system.pmus) - len(placement.buses)
+    proposed = sorted(pmu.bus for pmu in system.pmus if pmu.spec.proposed)
+    kept, measured = len(system.pmus) - len(proposed), measured_buses(system)
     lines = [
         f"Buses: {grid.bus_count}, of which {len(system.spec.zero_injection)} with zero injection",
         f"Areas: {len(sizes)}, of {sizes.min()} to {sizes.max()} buses, with {ties} tie lines",
         f"PMUs: {len(system.pmus)}, at {system.frequency} Hz and {system.rate} frames a second",
     ]
-    if kept and placement.buses:
+    if kept and proposed:
+        lines.append(f"Your {kept} PMUs are kept, and more are added at buses {listing(proposed, 30)}.")
+        lines.append("Those are marked `proposed = true`. To run on just yours, give --no-new-pmus.")
+    elif proposed:
+        lines.append("All are marked `proposed = true`. To run on your own, give --pmus FILE --no-new-pmus.")
+    elif not measured.all():
         lines.append(
-            f"Your {kept} PMUs are kept, and more are added at buses {listing(sorted(placement.buses), 30)}."
+            f"Your PMUs measure {measured.sum()} buses; `hybrid` infers the other {(~measured).sum()}."
         )
-    elif kept:
+    else:
         lines.append("Your PMUs are enough: none was added.")
     if not placement.is_minimal:
         lines.append("The search ran out of time, so slightly fewer PMUs may do.")

@@ -29,6 +29,7 @@ def draft_system(
     area_count: int | None,
     existing: Sequence[Pmu] = (),
     redundant: bool = False,
+    new_pmus: bool = True,
     frequency: int = 60,
     rate: int = 30,
 ) -> Draft:
@@ -38,8 +39,12 @@ def draft_system(
     else:
         area_numbers = list(range(1, area_count + 1))
         area_of_bus = partition(grid, area_count, _bundles(grid, existing, area_count, case))
-    placement = place_pmus(grid, area_of_bus, existing, redundant=redundant)
-    pmus = [pmu.spec for pmu in existing] + [PmuSpec(bus=bus) for bus in sorted(placement.buses)]
+    placement = Placement([], is_minimal=True, short=[])
+    if new_pmus:
+        placement = place_pmus(grid, area_of_bus, existing, redundant=redundant)
+    pmus = [pmu.spec for pmu in existing] + [
+        PmuSpec(bus=bus, proposed=True) for bus in sorted(placement.buses)
+    ]
     areas = [
         AreaSpec(name=f"A{number}", buses=sorted(grid.buses.number[area_of_bus == area].tolist()))
         for area, number in enumerate(area_numbers)
@@ -50,12 +55,11 @@ def draft_system(
     system = system_from_spec(
         SystemSpec.model_validate({**keys, "area": areas, "pmu": pmus}), grid, Path(case)
     )
-    for area in (*system.areas, system.whole):
+    for area in (*system.areas, system.whole) if new_pmus else ():
         if len(blind := unobservable_buses(system, area, locally=True)):
             cause = f"no further PMU can make these buses observable within their area: {listing(blind)}"
-            raise InputError(
-                case, cause, "Give the existing PMUs there a voltage channel, or use fewer areas."
-            )
+            cure = "Give the existing PMUs there a voltage channel, use fewer areas, or give --no-new-pmus."
+            raise InputError(case, cause, cure)
     return Draft(system, placement)
 
 

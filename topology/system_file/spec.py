@@ -60,6 +60,7 @@ class AreaSpec(StrictModel):
 
 class PmuSpec(StrictModel):
     bus: int
+    proposed: bool = False  # `init` placed it, and it is not known to exist
     idcode: int | None = Field(None, ge=1, le=65534)
     channels: list[str] | None = None
     station: str | None = None
