@@ -1,14 +1,17 @@
 """The work of `gridhorizon check`: a system's assessment, as text or JSON."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from math import hypot, radians
 
 from gridhorizon.commands.progress import progress_bar
 from gridhorizon.jobs.method_choice import find_method, method_name
 from topology.loading import load_system
 from topology.observability import require_observable
-from topology.planning.assessment import Assessment, assess
+from topology.planning.assessment import Assessment, BusFindings, assess
+from topology.planning.outlook import BusOutlook, Outlook, outlook
 from user_files.errors import listing
 
 JSON_FORMAT = 1
@@ -16,21 +19,35 @@ _ALL_BUSES_UP_TO = 30
 _WORST_BUSES = 10
 
 
-def check_system(name_or_path: str, *, as_json: bool) -> None:
+def check_system(name_or_path: str, *, method: str | None, as_json: bool) -> None:
     with progress_bar("Checking", None):
         system = load_system(name_or_path)
-        method = find_method(method_name(system, None))
+        infers = find_method(method_name(system, method)).infers
         found = assess(system)
-    if method.infers and not found.observable:
-        note = f"Method {method.name} infers the buses that no PMU sees, from SCADA and the case's loads."
-        found = replace(found, warnings=[*found.warnings, note])
+        expected = outlook(system) if infers else None
     if as_json:
-        print(json.dumps({"format": JSON_FORMAT, **asdict(found)}, indent=2), flush=True)
+        document = {"format": JSON_FORMAT, **asdict(found), "hybrid": expected and asdict(expected)}
+        print(json.dumps(document, indent=2), flush=True)
     else:
-        sections = (_overview, _observability, _critical, _accuracy, _next_pmus, _warnings)
-        print("\n\n".join(text for section in sections if (text := "\n".join(section(found)))), flush=True)
-    if not method.infers:
+        sections = [_counts(found), *(_of_hybrid(found, expected) if expected else _of_others(found))]
+        sections.append(f"Note: {warning}" for warning in found.warnings)
+        print("\n\n".join(filter(None, map("\n".join, sections))), flush=True)
+    if not infers:
         require_observable(system, system.whole, locally=False)
+
+
+def _of_others(found: Assessment) -> list[Iterator[str]]:
+    return [section(found) for section in (_areas, _observability, _critical, _accuracy, _next_pmus)]
+
+
+def _of_hybrid(found: Assessment, expected: Outlook) -> list[Iterator[str]]:
+    return [
+        _measured_areas(found, expected),
+        _coverage(found, expected),
+        _critical(found),
+        _field_accuracy(found, expected),
+        _next_steps(expected),
+    ]
 
 
 def _table(*rows: Sequence[object]) -> Iterator[str]:
@@ -44,12 +61,14 @@ def _buses(numbers: Sequence[int], most: int = 30) -> str:
     return f"{'bus' if len(numbers) == 1 else 'buses'} {listing(numbers, most)}"
 
 
-def _overview(found: Assessment) -> Iterator[str]:
+def _counts(found: Assessment) -> Iterator[str]:
     yield (
         f"The file is valid. Buses: {found.bus_count}, branches: {found.branch_count}, "
         f"PMUs: {found.pmu_count}, phasors: {found.channel_count}."
     )
-    yield ""
+
+
+def _areas(found: Assessment) -> Iterator[str]:
     yield from _table(
         ("Area", "Buses", "PMUs", "Tie lines", "Observable", "Neighbours"),
         *(
@@ -95,9 +114,15 @@ def _accuracy(found: Assessment) -> Iterator[str]:
     if found.rms_std is None:
         return
     yield f"Expected deviation from one frame by least squares: {found.rms_std:.5f} pu RMS."
-    buses = [bus for bus in found.buses if bus.vm_std is not None]
+    yield from _deviations(found.buses)
+
+
+def _deviations(all_buses: Sequence[BusFindings | BusOutlook]) -> Iterator[str]:
+    buses = [bus for bus in all_buses if bus.vm_std is not None]
     if len(buses) > _ALL_BUSES_UP_TO:
-        buses = sorted(buses, key=lambda bus: -(bus.vm_std or 0))[:_WORST_BUSES]
+        buses = sorted(buses, key=lambda bus: -hypot(bus.vm_std or 0, radians(bus.va_std_deg or 0)))[
+            :_WORST_BUSES
+        ]
         yield "The least accurate buses (--json lists all):"
     yield from _table(
         ("Bus", "Area", "Magnitude, pu", "Angle, deg", "Name" if any(bus.name for bus in buses) else ""),
@@ -120,5 +145,62 @@ def _next_pmus(found: Assessment) -> Iterator[str]:
     yield from _table(*rows)
 
 
-def _warnings(found: Assessment) -> Iterator[str]:
-    return (f"Note: {warning}" for warning in found.warnings)
+def _measured_areas(found: Assessment, expected: Outlook) -> Iterator[str]:
+    counts = Counter((bus.area, bus.measured) for bus in expected.buses)
+    yield from _table(
+        ("Area", "Buses", "PMUs", "Measured", "Inferred", "SCADA", "Tie lines", "Neighbours"),
+        *(
+            (
+                *(
+                    area.name,
+                    area.bus_count,
+                    area.pmu_count,
+                    counts[area.name, True],
+                    counts[area.name, False],
+                ),
+                "live" if area.name in expected.scada_areas else "none",
+                *(area.tie_line_count, listing(area.neighbours, 8)),
+            )
+            for area in found.areas
+        ),
+    )
+
+
+def _coverage(found: Assessment, expected: Outlook) -> Iterator[str]:
+    if not expected.inferred_buses:
+        yield from _observability(found)
+        return
+    if expected.measured_buses:
+        yield f"Measured by PMUs: {_buses(expected.measured_buses)}."
+    lost = {bus.bus for bus in expected.buses if bus.vm_std is None}
+    if inferred := [bus for bus in expected.inferred_buses if bus not in lost]:
+        yield f"Inferred from SCADA and the case's loads: {_buses(inferred)}."
+    if lost:
+        yield f"NOT OBSERVABLE, with no PMU near enough in the same island: {_buses(sorted(lost))}."
+    if found.missing_pmus:
+        yield f"For every method to run, add PMUs at {_buses(found.missing_pmus)}."
+
+
+def _field_accuracy(found: Assessment, expected: Outlook) -> Iterator[str]:
+    if expected.rms_std is None:
+        return
+    yield f"Expected deviation of hybrid, before it has calibrated: {expected.rms_std:.4f} pu RMS."
+    if expected.measured_rms_std and expected.inferred_rms_std:
+        measured, inferred = expected.measured_rms_std, expected.inferred_rms_std
+        yield f"That is {measured:.4f} at measured buses and {inferred:.4f} at inferred ones."
+    if len(expected.scada_areas) < len(found.areas):
+        yield f"With SCADA in every area, it is {expected.rms_std_with_scada:.4f}."
+    yield from _deviations(expected.buses)
+
+
+def _next_steps(expected: Outlook) -> Iterator[str]:
+    if not expected.next_pmus:
+        return
+    yield "Where the next PMUs help most, each on top of those above it:"
+    yield from _table(
+        ("Bus", "Deviation, pu", "Newly measured"),
+        *(
+            (step.bus, f"{step.rms_std:.5f}" if step.rms_std else "", listing(step.newly_measured_buses, 12))
+            for step in expected.next_pmus
+        ),
+    )

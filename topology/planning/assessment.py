@@ -191,6 +191,8 @@ def _warnings(system: System) -> list[str]:
         warnings.append(f"This is the bundle of area {spec.bundle}: the figures count only its own PMUs.")
     elif (islands := grid.islands().max() + 1) > 1:
         warnings.append(f"The grid is in {islands} islands.")
+    if proposed := sorted(pmu.bus for pmu in system.pmus if pmu.spec.proposed):
+        warnings.append(f"These figures count on PMUs that are only proposed: at buses {listing(proposed)}.")
     if grid.isolated:
         warnings.append(f"Isolated in the case, and not estimated: buses {listing(sorted(grid.isolated))}.")
     if no_base := [pmu.bus for pmu in system.pmus if not grid.buses.base_kv[grid.position[pmu.bus]]]:

@@ -75,7 +75,8 @@ def outlook(system: System) -> Outlook:
     covariance = _Covariance(rows, has_source[nodes.area_of_bus])
     with_scada = covariance if has_source.all() else _Covariance(rows, np.ones(len(nodes.buses), bool))
     variance, measured = covariance.variance[node], measured_buses(system)
-    counted = described & (variance.max(axis=1) < _WORTHLESS_PU**2)
+    island = system.grid.islands()
+    counted = described & np.isin(island, island[measured]) & (variance.max(axis=1) < _WORTHLESS_PU**2)
 
     steps, channels, before = [], list[Channel](), measured
     for bus in _best_pmus(nodes, rows, covariance):
