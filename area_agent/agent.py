@@ -13,8 +13,10 @@ holds back the messages to another. Otherwise a frame begins when every earlier 
 import math
 from collections import Counter, deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 from area_agent.errors import EstimatorError
+from area_agent.limits.alarms import LimitWatch
 from area_agent.neighbour import Neighbour
 from area_agent.plan import options_for
 from area_agent.reload import Relayout, is_same
@@ -63,6 +65,7 @@ class Agent:
         self.options = options_for(system, method, options)
         self._stepper = Stepper(system, area, method, self.options, live, submit)
         self.model = self._stepper.model
+        self.limits = LimitWatch(system, area)
         self._basis = (area.grid, area.pmus, self.model, self.options)
         self.last_sample: Sample | None = None  # behind the latest report, if that frame came in
         self._overlaps = live and method.overlaps
@@ -156,6 +159,8 @@ class Agent:
             successor._stepper.take_over(self._stepper)
             self._stepper, self.model, self.options = successor._stepper, successor.model, successor.options
             self._basis, self._saved = successor._basis, None
+            successor.limits.take_over(self.limits)
+            self.limits = successor.limits
         self.is_draining = False
 
     def _can_begin(self) -> bool:
@@ -211,6 +216,7 @@ class Agent:
             if event := neighbour.settle(name in heard, name in estimate.set_aside):
                 self._stepper.events.append(event)
         self._concluded, self.last_sample = slot.frame, slot.sample
-        return self._stepper.report(
-            slot, estimate, [name for name in heard if name not in estimate.set_aside]
-        )
+        used = [name for name in heard if name not in estimate.set_aside]
+        report = self._stepper.report(slot, estimate, used)
+        alarm_events = self.limits.check(report)
+        return replace(report, alarm_events=alarm_events) if alarm_events else report

@@ -7,6 +7,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -17,6 +18,7 @@ from structlog.typing import FilteringBoundLogger
 from threadpoolctl import threadpool_limits
 
 from area_agent.agent import Agent
+from area_agent.calibration.shared import SharedCalibration
 from area_agent.errors import EstimatorError
 from area_agent.operations.background import Background
 from area_agent.operations.checkpoint import CheckpointFile
@@ -82,6 +84,7 @@ class AreaProcess:
         self._checkpoint_at = self._status_at = self._complaint_at = 0.0
         self._complained_of: Counter[str] = Counter()
         self._stream = None
+        self._shared = SharedCalibration()
 
         # A centralized method reads every area's source, and stands at the first area's addresses.
         served = (area.name,) if method.distributed else system.area_names
@@ -241,11 +244,15 @@ class AreaProcess:
             if not isinstance(output, Report):
                 self._mesh.send(output)
                 continue
-            notes = tuple(EventNote(output.time, e.kind.value, e.subject, e.detail) for e in output.events)
+            notes = tuple(
+                EventNote(output.time, e.kind.value, e.subject, e.detail) for e in output.all_events
+            )
             if self._mesh.has_viewers:
                 self._mesh.announce(self._estimate_message(output, notes))
             if self._stream:
                 self._stream.publish(output.time, output.voltage, output.quality)
+            if output.calibration and self._system.spec.share_calibration:
+                self._shared.take(output.calibration, self._system.rate)
             for deliver in self.on_report:
                 deliver(output)
             self.vitals.record(output, notes, time.monotonic())
@@ -259,7 +266,7 @@ class AreaProcess:
                 return
 
     def _estimate_message(self, report: Report, notes: tuple[EventNote, ...]) -> EstimateMessage:
-        names = self._area.grid.end_names
+        names, meter = self._area.grid.end_names, self._agent.limits.meter
         return EstimateMessage(
             self._name,
             report.time,
@@ -271,6 +278,8 @@ class AreaProcess:
             report.quality,
             tuple(names[branch][0] for branch in np.flatnonzero(~report.conducting)),
             notes,
+            flows=meter.flows(report),
+            flows_of=meter.digest,
         )
 
     def _next_checkpoint(self, now: float) -> float:
@@ -286,7 +295,10 @@ class AreaProcess:
         for name, reason in self._mesh.refusals.items():
             self._agent.neighbours[name].refuse(reason, now)
         self.vitals.source_connected = self._feed.connected
-        self._mesh.announce(self.vitals.status(self._name, now))
+        status = self.vitals.status(self._name, now)
+        if self._system.spec.share_calibration and self._mesh.has_viewers:
+            status = replace(status, calibration=self._shared.due(now))
+        self._mesh.announce(status)
         if not self._live and (reasons := [r for r in _UNUSABLE_MESSAGES if self._mesh.dropped[r]]):
             raise EstimatorError(f"a neighbour's message is unusable ({reasons[0]}), so its frame cannot end")
         if now >= self._complaint_at:

@@ -29,6 +29,12 @@ class Report:
     arrival: float | None  # on the driver's clock; None for a frame that never came
     branch_admittance: Complexes | None = None  # (branches, 2, 2) as calibrated; None for the case's
     calibration: Calibration | None = None  # in the first report after the slow loop has learnt more
+    far_std: Floats | None = None  # (far ends,) the deviation of each voltage, in pu
+    alarm_events: tuple[Event, ...] = ()  # of the grid's limits; `events` are of the estimation
+
+    @property
+    def all_events(self) -> tuple[Event, ...]:
+        return self.events + self.alarm_events
 
     @property
     def voltage(self) -> Complexes:

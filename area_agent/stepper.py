@@ -156,6 +156,7 @@ class Stepper:
             arrival=slot.arrival,
             branch_admittance=estimate.branch_admittance,
             calibration=self.slow_loop.news(),
+            far_std=np.sqrt(np.abs(estimate.covariance[own:, 0, 0] + estimate.covariance[own:, 1, 1])),
         )
         return self._nodes.report_on_buses(report, opened.closed)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from coordinator_free_net.arrays import (
+    MAX_MAGNITUDE,
     Floats,
     pack,
     pack_symmetric,
@@ -20,6 +21,7 @@ from coordinator_free_net.arrays import (
 from coordinator_free_net.errors import MessageError as MessageError
 from coordinator_free_net.wire import MAX_MESSAGE_BYTES, VERSION, BoundaryWire, EstimateWire, StatusWire
 
+_FLOW_ROWS = 6
 _ESTIMATE_COLUMNS = ("vm_pu", "va_deg", "vm_std", "va_std_deg")
 # The first viewers refuse a quality that they do not know. They are told `degraded` for `inferred` and
 # `unobservable` for `dead`, and the truth travels under a key that they ignore.
@@ -55,6 +57,32 @@ class EventNote:
     detail: str
 
 
+@dataclass(frozen=True)
+class AlarmNote:
+    kind: str  # that of the event which raised it
+    subject: str
+    since: float
+    limit: float  # in pu or per cent of the rating, as are the next two
+    value: float
+    std: float
+
+
+class ErrorNote(NamedTuple):
+    """One fixed error of a calibration, in per cent or degrees."""
+
+    element: str
+    quantity: str
+    finding: str
+    rival: str
+    declared: float
+    history: tuple[tuple[float, ...], ...]  # time, error and deviation, up to the newest
+
+
+class CalibrationNote(NamedTuple):
+    findings: dict[str, int]  # how many errors have each
+    worst: tuple[ErrorNote, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class EstimateMessage:
     sender: str
@@ -67,6 +95,8 @@ class EstimateMessage:
     quality: NDArray[np.uint8]
     open_branches: tuple[str, ...]
     events: tuple[EventNote, ...]
+    flows: Floats | None = None  # (6, branches); NaN where unknown
+    flows_of: int = 0  # a digest of those branches' names
 
 
 @dataclass(frozen=True)
@@ -84,6 +114,8 @@ class StatusMessage:
     recent_events: tuple[EventNote, ...]
     troubles: tuple[str, ...] = ()  # what else is wrong, in words
     scada: str | None = None  # when its SCADA source last gave a value, in words
+    alarms: tuple[AlarmNote, ...] = ()
+    calibration: CalibrationNote | None = None
 
 
 Message = BoundaryMessage | EstimateMessage | StatusMessage
@@ -97,6 +129,7 @@ def encode(message: Message) -> bytes:
         fields = _estimate_fields(message)
     else:
         fields = {"kind": "status", **vars(message), "recent_events": _event_rows(message.recent_events)}
+        fields["alarms"] = [tuple(vars(alarm).values()) for alarm in message.alarms]
     # A packer is made for each message, and its default buffer is large enough to be slow to get.
     raw = msgpack.packb({"version": VERSION, **fields}, default=np.generic.item, buf_size=2**14)
     _check_size(raw)
@@ -174,7 +207,25 @@ def _estimate_fields(message: EstimateMessage) -> dict[str, Any]:
         **_quality_fields(message.quality),
         "open_branches": message.open_branches,
         "events": _event_rows(message.events),
+        **_flow_fields(message),
     }
+
+
+def _flow_fields(message: EstimateMessage) -> dict[str, Any]:
+    if message.flows is None:
+        return {}
+    return {
+        "flows": pack(message.flows.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE), "<f4"),
+        "flows_of": message.flows_of,
+    }
+
+
+def _read_flows(raw: bytes) -> Floats:
+    flows = unpack(raw, len(raw) // (4 * _FLOW_ROWS) * _FLOW_ROWS, "<f4")
+    if np.isinf(flows).any():
+        raise MessageError("non_finite", "a flow is infinite")
+    with np.errstate(invalid="ignore"):  # of a signalling NaN
+        return flows.astype(float).reshape(_FLOW_ROWS, -1)
 
 
 def _quality_fields(quality: NDArray[np.uint8]) -> dict[str, bytes]:
@@ -197,6 +248,8 @@ def _read_estimate(fields: dict[str, Any]) -> EstimateMessage:
         quality=quality,
         open_branches=wire.open_branches,
         events=tuple(EventNote(*row) for row in wire.events),
+        flows=_read_flows(wire.flows) if wire.flows else None,
+        flows_of=wire.flows_of,
         **columns,
     )
 
@@ -204,6 +257,10 @@ def _read_estimate(fields: dict[str, Any]) -> EstimateMessage:
 def _read_status(fields: dict[str, Any]) -> StatusMessage:
     checked = dict(StatusWire.model_validate(fields))
     checked["recent_events"] = tuple(EventNote(*row) for row in checked["recent_events"])
+    checked["alarms"] = tuple(AlarmNote(*row) for row in checked["alarms"])
+    if checked["calibration"]:
+        findings, rows = checked["calibration"]
+        checked["calibration"] = CalibrationNote(findings, tuple(ErrorNote(*row) for row in rows))
     return StatusMessage(**checked)
 
 

@@ -13,6 +13,10 @@ _Name = Annotated[str, Field(max_length=1000)]
 _Count = Annotated[int, Field(ge=0, lt=2**63)]
 _Time = Annotated[float, Field(gt=-1e11, lt=1e11)]
 _Event = tuple[_Time, str, str, str]
+_Figure = Annotated[float, Field(ge=-1e20, le=1e20)]
+_Alarm = tuple[_Name, _Name, _Time, _Figure, _Figure, _Figure]
+_Readings = Annotated[tuple[tuple[_Time, _Figure, _Figure], ...], Field(min_length=1, max_length=100)]
+_Error = tuple[_Name, _Name, _Name, _Name, _Figure, _Readings]
 
 
 class _Wire(BaseModel):
@@ -47,6 +51,8 @@ class EstimateWire(_Wire):
     full_quality: bytes = b""
     open_branches: tuple[_Name, ...]
     events: tuple[_Event, ...]
+    flows: bytes = b""
+    flows_of: _Count = 0
 
 
 class StatusWire(_Wire):
@@ -62,3 +68,7 @@ class StatusWire(_Wire):
     recent_events: tuple[_Event, ...]
     troubles: tuple[str, ...] = ()
     scada: _Name | None = None
+    alarms: tuple[_Alarm, ...] = Field((), max_length=1000)
+    calibration: tuple[dict[_Name, _Count], Annotated[tuple[_Error, ...], Field(max_length=100)]] | None = (
+        None
+    )

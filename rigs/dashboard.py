@@ -31,6 +31,18 @@ FIRST_FRAME = 1767225600 * 30
 TURN_DEG_A_FRAME = 7.0
 
 
+def rated(system, ratings_mva, voltage_limits=None):
+    """The system with these branches' ratings, and with one pair of limits for all buses."""
+    grid = system.grid
+    rating, limits = grid.branches.rating.copy(), grid.buses.voltage_limits.copy()
+    for name, mva in ratings_mva.items():
+        rating[grid.branch_end[name][0]] = mva / grid.base_mva
+    if voltage_limits:
+        limits[:] = voltage_limits
+    buses, branches = replace(grid.buses, voltage_limits=limits), replace(grid.branches, rating=rating)
+    return replace(system, grid=replace(grid, buses=buses, branches=branches))
+
+
 def estimate(system, name, frame, **changes):
     """The case's own voltages, all turning together as they do off nominal frequency."""
     area = system.whole if name is None else system.area(name)

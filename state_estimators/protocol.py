@@ -208,6 +208,11 @@ class EventKind(StrEnum):
     BUS_ENERGISED = "bus_energised"
     ISLAND_SPLIT = "island_split"
     ISLAND_REJOINED = "island_rejoined"
+    VOLTAGE_LOW = "voltage_low"
+    VOLTAGE_HIGH = "voltage_high"
+    VOLTAGE_CLEARED = "voltage_cleared"
+    OVERLOAD = "overload"
+    OVERLOAD_CLEARED = "overload_cleared"
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from prometheus_client.metrics_core import (
 )
 from prometheus_client.registry import Collector
 
+from area_agent.limits.alarms import ALARM_KINDS
 from area_agent.operations.vitals import LATENCY_BOUNDS_S, Vitals
 from state_estimators.protocol import Quality
 
@@ -38,6 +39,8 @@ class AreaCollector(Collector):
         yield self._labelled(gauge, "neighbour_age_seconds", "Since its last message.", "neighbour", ages)
         buses = {q.name.lower(): vitals.buses(q) for q in Quality}
         yield self._labelled(gauge, "buses", "Buses in the last frame.", "quality", buses)
+        alarms = {str(kind): vitals.agent.limits.standing.counts.get(kind, 0) for kind in ALARM_KINDS}
+        yield self._labelled(gauge, "alarms", "Limit alarms that stand.", "kind", alarms)
         yield self._labelled(counter, "events", "Events raised.", "kind", dict(vitals.event_counts))
         yield self._labelled(
             counter, "dropped", "Frames, messages and rows let go.", "reason", vitals.dropped()

@@ -95,6 +95,7 @@ class Vitals:
             degraded_buses=self.buses(Quality.DEGRADED) + self.buses(Quality.UNOBSERVABLE),
             recent_events=tuple(self._events),
             troubles=tuple(self._troubles()),
+            alarms=self.agent.limits.standing.worst,
             scada=self.scada.state() if self.scada else None,
         )
 

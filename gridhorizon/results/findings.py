@@ -14,7 +14,9 @@ _GOOD_NEWS = {
     EventKind.CHANNEL_RECOVERED,
     EventKind.LINE_RECLOSED,
     EventKind.NEIGHBOUR_BACK,
+    EventKind.OVERLOAD_CLEARED,
     EventKind.PMU_BACK,
+    EventKind.VOLTAGE_CLEARED,
 }
 
 
@@ -37,7 +39,7 @@ class Suspect(NamedTuple):
 
 def findings(reports: Sequence[Report]) -> Iterator[Finding]:
     for report in reports:
-        for event in report.events:
+        for event in report.all_events:
             yield Finding(report.time, report.area, str(event.kind), event.subject, event.detail)
 
 
@@ -49,7 +51,7 @@ def suspects(reports: Sequence[Report], areas: Sequence[Area], rate: int) -> Ite
 
 
 def log_findings(reports: Sequence[Report], log: FilteringBoundLogger) -> None:
-    eventful = (report for report in reports if report.events)
+    eventful = (report for report in reports if report.all_events)
     news = [replace(r, events=tuple(e for e in r.events if not isinstance(e, LoggedEvent))) for r in eventful]
     for found in findings(news):
         write = log.info if found.kind in _GOOD_NEWS else log.warning

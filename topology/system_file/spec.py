@@ -84,6 +84,7 @@ class SystemSpec(StrictModel):
     deadline_ms: float | None = Field(None, ge=1, le=2000)  # default: one frame period
     source_wait_ms: float | None = Field(None, ge=0, le=2000)  # default: half a frame period
     keys: str | None = None  # folder of CURVE keys, relative to the system file
+    share_calibration: bool = False  # with viewers
     bundle: str | None = None  # the one area that a cut-down system file describes in full
     coordinates: dict[int, tuple[float, float]] = {}
     noise: NoiseSpec = NoiseSpec()

@@ -1,0 +1,1 @@
+"""Branch flows, and alarms for the case's voltage limits and ratings."""
