@@ -88,7 +88,7 @@ def find_meter(grid: Grid, kind_cell: str, element: str, unit: str, units: str) 
 def _require_tap(grid: Grid, bus: int, branch: int) -> None:
     ends, name = grid.branches.ends[branch], grid.end_names[branch][0]
     from_kv, to_kv = grid.buses.base_kv[ends]
-    if grid.branches.tap[branch] == 1 and from_kv == to_kv:
+    if grid.branches.tap[branch] == 1 and from_kv == to_kv and not grid.branches.is_transformer[branch]:
         raise LeftOut("the case has a line there, and no transformer")
     if bus != ends[0]:
         cure = f"Write {name}, and give the ratio as the case does."

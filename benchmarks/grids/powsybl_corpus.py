@@ -1,6 +1,6 @@
 """Write each of PowSyBl's example networks in each format, read it, and compare with PowSyBl's power flow.
 
-    python -m benchmarks.powsybl_corpus
+    python -m benchmarks.grids.powsybl_corpus
 
 The error is how far the voltages that PowSyBl solved are from our own power flow on the grid as read.
 """

@@ -1,6 +1,6 @@
 """Compare the admittances read from PSS/E RAW files with those of an independent reader, PowSyBl.
 
-    uv run --with andes --with pypowsybl python -m benchmarks.raw_corpus
+    uv run --with andes --with pypowsybl python -m benchmarks.grids.raw_corpus
 
 The files are those of the `andes` package, and a made-up case in every CW, CZ and CM form. Star points
 are eliminated on both sides.
