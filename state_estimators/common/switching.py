@@ -67,6 +67,8 @@ class SwitchWatch:
         self._is_voltage = model.is_voltage
         self._currents = np.flatnonzero(model.channel_branch >= 0)
         self._branch = model.channel_branch[self._currents]
+        ties = np.concatenate([np.empty(0, np.int64), *self._ties.values()])
+        self._is_telling = self._is_voltage | np.isin(model.channel_branch, ties)
         self._charging = np.zeros(len(self._column))  # what a line draws while its other end is open
         self._charging[self._currents] = 1.5 * np.abs(model.branch_admittance.sum(axis=(1, 2)))[self._branch]
         if model.nameplate is not None:
@@ -107,11 +109,15 @@ class SwitchWatch:
         sizes = np.abs(phasors)
         earlier, self._earlier = self._earlier, (self._earlier[1], sizes)
         zero = sizes < self._zero_level
-        is_same = self._at_rest and closed is self._closed and zero.tobytes() == self.reads_zero.tobytes()
-        if is_same and (doubted is None or not (doubted & zero).any()):
+        is_calm = self._at_rest and closed.tobytes() == self._closed.tobytes()
+        is_calm = is_calm and (doubted is None or not (doubted & zero).any())
+        if is_calm and zero.tobytes() == self.reads_zero.tobytes():
             return []
-        self.reads_zero = zero
+        changed, self.reads_zero = zero != self.reads_zero, zero
         stopped = (np.minimum(*earlier) > 2 * self._zero_level) & (not self._on_doubt_only)
+        # In a large area some light current crosses the zero level in every frame, and means nothing by it.
+        if is_calm and not (changed & (stopped | self._is_telling)).any():
+            return []
         return self._judge(sizes, stopped, np.zeros_like(zero) if doubted is None else doubted, closed)
 
     def _judge(self, sizes: Floats, stopped: Bools, doubted: Bools, closed: Bools) -> list[Event]:

@@ -33,6 +33,7 @@ class LinearModel:
     finest: Floats  # the least variance that the arithmetic bears
     share: Floats  # (soft rows, 2) that robust share
     weights: Floats  # zero for a row that is not used
+    has_soft_rows: bool  # with any weight
     jacobian: sp.csr_array
     factor: SparseFactor  # good until the next linearisation only
 
@@ -100,6 +101,7 @@ class Lineariser:
             finest,
             share,
             weights,
+            bool(weights[hard:].any()),
             jacobian,
             factor,
             state_variance,

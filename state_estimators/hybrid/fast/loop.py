@@ -133,7 +133,7 @@ class FastLoop:
 
         assert jumps is not None
         self.state = moved(state, step)
-        if len(residual) > rows.hard:
+        if model.has_soft_rows:
             step = step + self._soft_step(frame, model, residual, step)
         self.is_stale |= self._has_drifted(model, state)
         gap = int(self._missing_frames[bridged].max()) if len(bridged) else 0
