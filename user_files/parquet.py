@@ -1,8 +1,9 @@
-"""Parquet files, read and written a block of rows at a time. They need pyarrow, which is an extra."""
+"""Reading Parquet, a file or a folder of parts, a block of rows at a time. It needs pyarrow, an extra."""
 
+import os
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,8 @@ from numpy.typing import NDArray
 
 from user_files.column_tables import Block, ColumnTable, block_of, rows_in_a_block
 from user_files.errors import InputError
-from user_files.output import replacing
 
 MAGIC = b"PAR1"
-_ROW_GROUP_CELLS = 8_000_000
 
 
 def is_parquet_name(path: Path) -> bool:
@@ -27,21 +26,51 @@ def require_pyarrow(path: Path) -> None:
         raise InputError(path, "Parquet needs pyarrow, which is not installed", "Run `pip install pyarrow`.")
 
 
+def is_parquet_folder(path: Path) -> bool:
+    return is_parquet_name(path) and os.path.isdir(path)  # noqa: PTH112 (it takes any name without raising)
+
+
+def parts_of(folder: Path) -> list[Path]:
+    return sorted(part for part in folder.iterdir() if is_parquet_name(part) and part.name[0] not in "._")
+
+
 @contextmanager
 def open_parquet(path: Path) -> Iterator[ColumnTable]:
+    """A folder's parts are one table, in the order of their names."""
     require_pyarrow(path)
+    parts = parts_of(path) if path.is_dir() else [path]
+    if not parts:
+        raise InputError(path, "this folder holds no Parquet file", "Name a file.")
+    with _opened(parts[0]) as first:
+        names, row_count = first.schema_arrow.names, first.metadata.num_rows
+        for part in parts[1:]:
+            with _opened(part) as file:
+                row_count += file.metadata.num_rows
+                if file.schema_arrow.names != names:
+                    cause = f"its columns are not those of {parts[0].name}"
+                    raise InputError(part, cause, "Move one of them out of the folder.")
+        # pandas gives this name to an index that has none.
+        names = [re.sub(r"^__index_level_\d+__$", "", name) for name in names]
+        with closing(_blocks_of_parts(first, parts, len(names))) as blocks:
+            yield ColumnTable(str(path), names, blocks, row_count)
+
+
+def _opened(path: Path) -> Any:
     import pyarrow.parquet
 
-    with _refusing_damage(path):
-        file = pyarrow.parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
-    with file:
-        # pandas gives this name to an index that has none.
-        names = [re.sub(r"^__index_level_\d+__$", "", name) for name in file.schema_arrow.names]
-        yield ColumnTable(str(path), names, _blocks(file, path, len(names)), file.metadata.num_rows)
+    with refusing_damage(path):
+        return pyarrow.parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
+
+
+def _blocks_of_parts(first: Any, parts: Sequence[Path], width: int) -> Generator[Block, None, None]:
+    yield from _blocks(first, parts[0], width)
+    for part in parts[1:]:
+        with _opened(part) as file:
+            yield from _blocks(file, part, width)
 
 
 @contextmanager
-def _refusing_damage(path: Path) -> Iterator[None]:
+def refusing_damage(path: Path) -> Iterator[None]:
     import pyarrow
 
     try:
@@ -52,7 +81,7 @@ def _refusing_damage(path: Path) -> Iterator[None]:
 
 
 def _blocks(file: Any, path: Path, width: int) -> Iterator[Block]:
-    with _refusing_damage(path):
+    with refusing_damage(path):
         for group in range(file.num_row_groups if width else 0):
             for batch in file.iter_batches(rows_in_a_block(width), [group], use_threads=False):
                 yield block_of([_array(column) for column in batch.columns])
@@ -65,34 +94,3 @@ def _array(column: Any) -> NDArray[Any]:
     if getattr(column.type, "tz", None):  # stored in UTC, whatever the zone
         return np.datetime_as_string(values, "us", "UTC")
     return values
-
-
-@contextmanager
-def parquet_output(
-    path: Path, names: Sequence[str], integers: Collection[str] = ()
-) -> Iterator[Callable[[NDArray[np.float64]], None]]:
-    """Gives a function that appends (rows, columns) of numbers; NaN is null. A failure keeps the old file."""
-    require_pyarrow(path)
-    import pyarrow.parquet
-
-    schema = pyarrow.schema([(name, "int64" if name in integers else "float64") for name in names])
-    held: list[NDArray[np.float64]] = []
-
-    def flush() -> None:
-        columns = zip(np.concatenate(held).T, schema.types, strict=True)
-        arrays = [pyarrow.array(values, from_pandas=True).cast(kind) for values, kind in columns]
-        writer.write_table(pyarrow.table(arrays, schema=schema))
-        held.clear()
-
-    def append(rows: NDArray[np.float64]) -> None:
-        held.append(rows)
-        if len(held) * rows.size >= _ROW_GROUP_CELLS or len(held) >= 100_000:
-            flush()
-
-    with (
-        replacing(path) as scratch,
-        pyarrow.parquet.ParquetWriter(scratch, schema, use_dictionary=False) as writer,
-    ):
-        yield append
-        if held:
-            flush()

@@ -162,7 +162,7 @@ def open_table(
 
     if isinstance(path, InMemory):
         yield column_tables.table_in_memory(path.name, path.labels, path.columns)
-    elif first_bytes(path).startswith(parquet.MAGIC):
+    elif first_bytes(path).startswith(parquet.MAGIC) or parquet.is_parquet_folder(path):
         with parquet.open_parquet(path) as table:
             yield table
     elif workbooks.is_workbook(path):

@@ -15,7 +15,7 @@ from structlog.typing import FilteringBoundLogger
 from user_files.errors import InputError
 
 _BLOCK_BYTES = 2**16
-_LEAST_SHARED_COLUMNS = 5  # fewer, and another kind of table might begin alike
+LEAST_SHARED_COLUMNS = 5  # fewer, and another kind of table might begin alike
 _FLAGS = os.O_RDWR | os.O_CREAT | os.O_APPEND
 
 
@@ -141,7 +141,7 @@ class AppendedFile:
         line, is_whole, _ = start.partition(b"\n")
         ours, theirs = self._header.strip().split(b","), line.split(b",")
         shared = min(len(ours), len(theirs))
-        if is_whole and shared >= _LEAST_SHARED_COLUMNS and ours[:shared] == theirs[:shared]:
+        if is_whole and shared >= LEAST_SHARED_COLUMNS and ours[:shared] == theirs[:shared]:
             return len(theirs)
         columns = self._header.decode().strip()[:70]
         cure = "Name a new file, or one that the same area and option wrote."
@@ -159,8 +159,7 @@ class RecordFile(AppendedFile):
     def write(self, rows: str) -> None:
         time = float(rows.partition(",")[0]) if rows else None
         if time is not None and self._is_ours and self._size_of_current_file() and time < self._last_time:
-            names = (self._path.with_stem(f"{self._path.stem}.before-jump-{number}") for number in count(1))
-            kept = self._path.rename(next(name for name in names if not name.exists()))
+            kept = set_aside_at_jump(self._path)
             self._log.warning("record_begun_anew", back_s=round(self._last_time - time, 3), kept=str(kept))
         super().write(rows)
         self._last_time = self._last_time if time is None else time
@@ -172,6 +171,11 @@ class RecordFile(AppendedFile):
             self._last_time = float(os.pread(descriptor, 40, last_row).partition(b",")[0])
         except ValueError:  # there is only the header
             self._last_time = -math.inf
+
+
+def set_aside_at_jump(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}.before-jump-{number}") for number in count(1))
+    return path.rename(next(name for name in names if not name.exists()))
 
 
 def fitted(rows: str, width: int) -> str:

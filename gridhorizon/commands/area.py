@@ -12,6 +12,7 @@ from gridhorizon.commands.options import (
     BadDataOption,
     CalibrationOption,
     EventsOption,
+    EveryOption,
     FlowsOption,
     KeysOption,
     MethodOption,
@@ -29,11 +30,15 @@ def command(
     area: Annotated[str, typer.Option(metavar="NAME", help="The area to run.")],
     method: MethodOption = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Append the estimates here; - is standard output.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="Append the estimates here: CSV, or NAME.parquet; - is standard output."
+        ),
     ] = None,
     events: EventsOption = None,
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
+    every: EveryOption = 1,
     record: Annotated[Path | None, typer.Option(help="Append what came in here, as a recording.")] = None,
     rotate_mb: Annotated[
         float | None,
@@ -63,8 +68,9 @@ def command(
     from area_agent.operations.logs import configure_logging
     from area_agent.plan import working_area
     from area_agent.process import AreaProcess
-    from gridhorizon.jobs.live_area import LiveArea, Rotation
+    from gridhorizon.jobs.live_area import LiveArea
     from gridhorizon.jobs.method_choice import find_method, hint_at_method, method_name
+    from gridhorizon.results.live_files import Rotation
     from gridhorizon.results.result_files import ResultFiles
     from topology.loading import load_system
 
@@ -72,7 +78,7 @@ def command(
     loaded = load_system(system)
     chosen = find_method(method_name(loaded, method))
     working = working_area(loaded, chosen, area)
-    files = ResultFiles(output, events, flows, bad_data)
+    files = ResultFiles(output, events, flows, bad_data, every)
     files.check(loaded, others=[record, checkpoint, calibration])
     folder = keys_folder(loaded, keys)
     with ExitStack() as stack:

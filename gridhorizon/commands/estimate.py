@@ -8,10 +8,11 @@ from gridhorizon.commands.options import (
     BadDataOption,
     CalibrationOption,
     EventsOption,
+    EveryOption,
     FlowsOption,
     MethodOption,
-    OutputOption,
     RecordingArgument,
+    ResultOption,
     ScadaOption,
     ScadaUnitsOption,
     SystemArgument,
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 def command(
     system: SystemArgument,
     recording: RecordingArgument,
-    output: OutputOption,
+    output: ResultOption,
     method: MethodOption = None,
     units: UnitsOption = "pu",
     tags: TagsOption = None,
@@ -36,6 +37,7 @@ def command(
     events: EventsOption = None,
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
+    every: EveryOption = 1,
     calibration: CalibrationOption = None,
     scada: ScadaOption = None,
     scada_units: ScadaUnitsOption = None,
@@ -57,7 +59,7 @@ def command(
     log = configure_logging()
     loaded = load_system(system)
     chosen = find_method(method_name(loaded, method))
-    files = ResultFiles(output, events, flows, bad_data)
+    files = ResultFiles(output, events, flows, bad_data, every)
     recorded = RecordingFiles(tuple(recording), tags, timezone)
     files.check(loaded, inputs=[*recorded.inputs, *filter(None, [scada])], others=[calibration])
     areas = working_areas(loaded, chosen)

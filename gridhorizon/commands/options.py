@@ -17,6 +17,9 @@ SystemArgument = Annotated[
     ),
 ]
 OutputOption = Annotated[Path, typer.Option("--output", "-o", help="Where to write; - is standard output.")]
+ResultOption = Annotated[
+    Path, typer.Option("--output", "-o", help="Where to write: CSV, or NAME.parquet; - is standard output.")
+]
 KeysOption = Annotated[
     Path | None, typer.Option("--keys", help="Folder of CURVE keys, in place of the system file's `keys`.")
 ]
@@ -67,6 +70,9 @@ FaultOption = Annotated[
         help="Plant a fault in field data: miswire, corrupt, clock, silence, tap, trip, dead or island. "
         "Add =SIZE and @START-END in seconds, as in clock:12=5@2-10. May be repeated.",
     ),
+]
+EveryOption = Annotated[
+    int, typer.Option(min=1, max=10**9, metavar="N", help="Write the estimates and flows of one frame in N.")
 ]
 EventsOption = Annotated[Path | None, typer.Option(help="Also write the events here.")]
 FlowsOption = Annotated[Path | None, typer.Option(help="Also write every branch's power and current here.")]

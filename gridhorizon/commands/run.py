@@ -10,9 +10,10 @@ from gridhorizon.commands.options import (
     BadDataOption,
     CalibrationOption,
     EventsOption,
+    EveryOption,
     FlowsOption,
     MethodOption,
-    OutputOption,
+    ResultOption,
     ScadaOption,
     ScadaUnitsOption,
     SystemArgument,
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 def command(
     system: SystemArgument,
     recording: Annotated[list[Path], typer.Option(metavar="REC", help="The PMU recording to replay.")],
-    output: OutputOption,
+    output: ResultOption,
     more: Annotated[
         list[Path] | None, typer.Argument(metavar="[REC]...", help="More files of it, joined on time.")
     ] = None,
@@ -43,6 +44,7 @@ def command(
     events: EventsOption = None,
     flows: FlowsOption = None,
     bad_data: BadDataOption = None,
+    every: EveryOption = 1,
     calibration: CalibrationOption = None,
     scada: ScadaOption = None,
     scada_units: ScadaUnitsOption = None,
@@ -65,7 +67,7 @@ def command(
     log = configure_logging()
     loaded = load_system(system)
     chosen = method_name(loaded, method)
-    files = ResultFiles(output, events, flows, bad_data)
+    files = ResultFiles(output, events, flows, bad_data, every)
     recorded = RecordingFiles((*recording, *(more or ())), tags, timezone)
     files.check(loaded, inputs=[*recorded.inputs, *filter(None, [scada])], others=[calibration])
     found = find_method(chosen)

@@ -1,37 +1,27 @@
 """One live area with the files that the user asked of it: what `gridhorizon area` runs."""
 
 import gc
-import io
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 from structlog.typing import FilteringBoundLogger
 
 from area_agent.calibration.keeper import CalibrationKeeper
-from area_agent.operations.appended_file import AppendedFile, RecordFile, fitted
 from area_agent.process import AreaProcess
 from area_agent.reload import Relayout, relayout
 from area_agent.report import LoggedEvent, Report
 from grid_math.compiled import is_built
 from gridhorizon.jobs.live_scada import LiveScada
 from gridhorizon.results.findings import log_findings
+from gridhorizon.results.live_files import LiveFiles, Rotation
 from gridhorizon.results.result_files import ResultFiles
-from pmu_stream.recordings.writer import RecordingWriter
 from pmu_stream.sample import Sample
 from state_estimators.protocol import EventKind
 from topology.loading import load_system
 from topology.system import Area, System
 from user_files.errors import InputError, listing
 
-Append = Callable[[str], None]
-
-
-@dataclass(frozen=True)
-class Rotation:
-    megabytes: float | None
-    keep_files: int
+_TICK_S = 1.0
 
 
 class LiveArea:
@@ -41,8 +31,7 @@ class LiveArea:
         self, process: AreaProcess, system: System, area: Area, rotation: Rotation, log: FilteringBoundLogger
     ) -> None:
         self._process, self._system, self._area = process, system, area
-        self._rotation, self._log = rotation, log
-        self._appenders: list[Append] = []
+        self._files, self._log = LiveFiles(process, rotation, log), log
         self._refusal = ""  # of the last reload
         self._scada = LiveScada(process, system, area, log)
         process.on_report.append(lambda report: log_findings([report], log))
@@ -50,29 +39,24 @@ class LiveArea:
 
     def write_results(self, files: ResultFiles) -> None:
         tables = dict(files.tables(self._system, [self._area]))
-        headers = {path: table.header for path, table in tables.items()}
-        appenders = {path: self._appender(path, header) for path, header in headers.items()}
+        writers = {path: self._files.table_writer(path, table) for path, table in tables.items()}
 
         def write(report: Report) -> None:
             for path, table in tables.items():
-                if rows := table.rows([report]):
-                    is_alike = table.header == headers[path]  # a reloaded case may bring or lose names
-                    appenders[path](rows if is_alike else fitted(rows, headers[path].count(",") + 1))
+                if files.takes(table, report.frame):
+                    writers[path](table, [report])
 
         self._process.on_report.append(write)
         self._process.on_reload.append(lambda system, area: tables.update(files.tables(system, [area])))
 
     def record(self, path: Path) -> None:
-        text, first = io.StringIO(), self._area
-        writer = RecordingWriter(text, first.pmus)
-        append = self._appender(path, _drained(text), RecordFile)
+        first = self._area
+        append = self._files.sample_writer(path, first.pmus)
         convert: Relayout | None = None
 
         def write(sample: Sample) -> None:
-            if sample.is_leap_second:  # its stamps repeat, and a recording's must rise
-                return
-            writer.write(convert(sample) if convert else sample)
-            append(_drained(text))
+            if not sample.is_leap_second:  # its stamps repeat, and a recording's must rise
+                append(convert(sample) if convert else sample)
 
         def keep_columns(_: System, area: Area) -> None:
             nonlocal convert
@@ -113,20 +97,13 @@ class LiveArea:
             "stopped", frames=vitals.frames, deadline_misses=vitals.deadline_misses, worst_latency_ms=worst_ms
         )
 
-    def _appender(self, path: Path, header: str, kind: type[AppendedFile] = AppendedFile) -> Append:
-        megabytes = self._rotation.megabytes
-        file = kind(path, header, self._log, megabytes and 1e6 * megabytes, self._rotation.keep_files)
-        self._process.closing.callback(file.close)
-        append = self._process.in_background(str(path), file.write).submit
-        append("")  # so that the header is there before the first frame
-        self._appenders.append(append)
-        return append
-
     def _answer_hangups(self, hangup: threading.Event) -> None:
-        while hangup.wait():
+        while True:
+            is_hangup = hangup.wait(_TICK_S)
+            self._files.look_after(is_hangup)
+            if not is_hangup:
+                continue
             hangup.clear()
-            for append in self._appenders:
-                append("")  # any write lets go of a file that was moved, and begins the next
             try:
                 if not self._scada.reload(load_system(self._system.path)):
                     self._log.info("model_unchanged")
@@ -136,10 +113,3 @@ class LiveArea:
                 self._process.note(LoggedEvent(EventKind.RELOAD_REFUSED, self._area.name, self._refusal))
             else:
                 self._refusal = ""
-
-
-def _drained(text: io.StringIO) -> str:
-    content = text.getvalue()
-    text.seek(0)
-    text.truncate()
-    return content

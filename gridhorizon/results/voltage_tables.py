@@ -13,7 +13,8 @@ import numpy as np
 from topology.grid import Complexes, Floats, Ints
 from user_files.errors import InputError
 from user_files.output import open_output
-from user_files.parquet import is_parquet_name, parquet_output
+from user_files.parquet import is_parquet_name
+from user_files.parquet_output import EXACT, WHOLE, parquet_output
 from user_files.tables import Row, Table, TableSource, open_table, quoted
 from user_files.time_column import TimeColumn
 
@@ -57,9 +58,11 @@ def truth_output(path: Path, buses: Ints) -> Iterator[Callable[[float, Complexes
         with open_output(path) as file:
             yield TruthWriter(file, buses).write
         return
-    with parquet_output(path, TRUTH_COLUMNS, integers=["bus"]) as append:
+    with parquet_output(
+        path, dict(zip(TRUTH_COLUMNS, (EXACT, WHOLE, "%.8f", "%.6f"), strict=True))
+    ) as append:
         yield lambda time, voltage: append(
-            np.column_stack([np.full(len(buses), time), buses, np.abs(voltage), np.angle(voltage, deg=True)])
+            [np.full(len(buses), time), buses, np.abs(voltage), np.angle(voltage, deg=True)]
         )
 
 

@@ -12,7 +12,8 @@ from topology.grid import Floats
 from topology.system import Pmu
 from user_files.number_text import six_decimals
 from user_files.output import open_output
-from user_files.parquet import is_parquet_name, parquet_output
+from user_files.parquet import is_parquet_name
+from user_files.parquet_output import EXACT, Block, parquet_output
 
 _BREAKER_CELLS = {True: ",1", False: ",0", None: ","}
 
@@ -54,6 +55,18 @@ class RecordingWriter:
         self._file.write(f"{sample.time:.6f}{measured}{states}\n")
 
 
+class RecordingBlocks:
+    """The same rows, for Parquet."""
+
+    def __init__(self, pmus: Sequence[Pmu]) -> None:
+        self._breakers = _breakers(pmus)
+        self.formats = dict.fromkeys(_header(pmus), "%.6f") | {"time": EXACT}
+
+    def block(self, sample: Sample) -> Block:
+        states = [sample.breakers.get(end, np.nan) for end in self._breakers]
+        return [np.array([sample.time]), np.concatenate([_measured(sample), states])[None]]
+
+
 @contextmanager
 def recording_output(path: Path, pmus: Sequence[Pmu]) -> Iterator[Callable[[Sample], None]]:
     """Gives the function that writes a sample: as Parquet if the name says so, and otherwise as CSV."""
@@ -61,11 +74,6 @@ def recording_output(path: Path, pmus: Sequence[Pmu]) -> Iterator[Callable[[Samp
         with open_output(path) as file:
             yield RecordingWriter(file, pmus).write
         return
-    breakers = _breakers(pmus)
-    with parquet_output(path, _header(pmus)) as append:
-
-        def write(sample: Sample) -> None:
-            states = [sample.breakers.get(end, np.nan) for end in breakers]
-            append(np.concatenate([[sample.time], _measured(sample), states])[None])
-
-        yield write
+    blocks = RecordingBlocks(pmus)
+    with parquet_output(path, blocks.formats) as append:
+        yield lambda sample: append(blocks.block(sample))

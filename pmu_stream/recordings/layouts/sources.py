@@ -9,6 +9,7 @@ from pathlib import Path
 from pmu_stream.recordings.layouts.comtrade import open_comtrade
 from user_files.errors import InputError
 from user_files.output import STANDARD_STREAM
+from user_files.parquet import is_parquet_folder
 from user_files.tables import Table, open_table
 from user_files.text_files import can_reread
 from user_files.time_column import DAY_FIRST, FRACSEC_NAMES, MONTH_FIRST, SECOND_NAMES, TIME_NAMES
@@ -47,7 +48,7 @@ def sources_of(paths: Sequence[Path], names: Sequence[str], warn: Callable[[str]
                 own = (title, *stems) if len(titles) > 1 else (*stems, title)
                 sources.append(Source(partial(opener, sheet=title), own))
         else:
-            sources.append(Source(opener, stems, can_reread(path)))
+            sources.append(Source(opener, stems, can_reread(path) or is_parquet_folder(path)))
     return sources
 
 

@@ -21,7 +21,7 @@ from tests.pmu_stream.recordings.exported import (
     wide_rows,
     write_tags,
 )
-from user_files import column_tables, parquet
+from user_files import column_tables, parquet_output
 from user_files.errors import InputError
 
 COLUMNS, TAGS = export()
@@ -78,12 +78,13 @@ def test_a_long_table_in_parquet(tmp_path):
 
 
 def test_a_recording_written_as_parquet(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "_ROW_GROUP_CELLS", 300)
+    monkeypatch.setattr(parquet_output, "_MOST_BLOCKS", 5)
     with recording_output(tmp_path / "x.parquet", SYSTEM.pmus) as write:
         for sample in SAMPLES:
             write(sample)
-    assert pd.read_parquet(tmp_path / "x.parquet")["V2.mag"].tolist() == abs(PHASORS[:, 0]).tolist()
-    assert_read(read(tmp_path / "x.parquet")[0], atol=1e-12)
+    stored = pd.read_parquet(tmp_path / "x.parquet")["V2.mag"]
+    assert np.abs(stored - abs(PHASORS[:, 0])).max() < 5e-7  # as six decimals would be
+    assert_read(read(tmp_path / "x.parquet")[0], atol=6e-7)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(InputError, match="`pip install pyarrow`"):
         read(tmp_path / "x.parquet")

@@ -1,0 +1,1 @@
+"""Cython twins of the functions marked `@kernel`. See grid_math/compiled."""
