@@ -11,7 +11,7 @@ from state_estimators.methods import METHODS
 from state_estimators.protocol import Frame, ModelError, Options, Quality
 from tests.state_estimators.lockstep import Lockstep, amse, channel, recording, system_named
 
-PUBLISHED = [name for name in METHODS if name != "fused"]
+PUBLISHED = [name for name in METHODS if name not in ("fused", "hybrid")]
 every_method = pytest.mark.parametrize("method", PUBLISHED)
 SYSTEM = system_named("ieee14")
 

@@ -47,6 +47,7 @@ def invocation(service, path, variables):
     entrypoint = [interpolated(word, variables) for word in service.get("entrypoint", ["gridhorizon"])]
     return [*entrypoint, *shlex.split(interpolated(service["command"], variables))], {
         "PATH": path,
+        "PYTHONPATH": str(ROOT),  # this tree, whichever one is installed
         **environment,
     }
 
