@@ -21,7 +21,7 @@ _LOOKUP_PERIOD_S = 5.0
 
 
 class Iec104Client:
-    """The library connects again by itself."""
+    """The library connects again by itself. Left to start the data transfer too, it sometimes never does."""
 
     def __init__(self, address: Iec104Address, source: Source) -> None:
         self._address, self._points, self._poll_s = address, source.points, source.poll_s
@@ -31,12 +31,18 @@ class Iec104Client:
         self._client = c104.Client()
         self._connection: c104.Connection | None = None
         self._connected_at: float | None = None
-        self._ask_at = self._look_up_at = -math.inf
+        self._ask_at = self._look_up_at = self._start_at = -math.inf
         self._lookup_fault = ""
 
     def look(self, now: float) -> News:
         news = self._received()
-        if not (self._connection and self._connection.state == c104.ConnectionState.OPEN):
+        state = self._connection and self._connection.state
+        if not (self._connection and state == c104.ConnectionState.OPEN_MUTED):
+            self._start_at = -math.inf
+        elif now >= self._start_at:
+            self._start_at = now + _LOOKUP_PERIOD_S
+            self._connection.unmute()
+        if not (self._connection and state == c104.ConnectionState.OPEN):
             self._connected_at, self._ask_at = None, -math.inf
             if now >= self._look_up_at:
                 self._look_up_at = now + _LOOKUP_PERIOD_S
@@ -74,7 +80,7 @@ class Iec104Client:
         self._client.stop()
         self._client = c104.Client()
         self._client.on_new_station(callable=ignore)
-        self._connection = self._client.add_connection(ip=ip, port=self._address.port, init=c104.Init.NONE)
+        self._connection = self._client.add_connection(ip=ip, port=self._address.port, init=c104.Init.MUTED)
         assert self._connection
         self._connection.on_receive_raw(callable=keep)
         self._client.start()
