@@ -38,3 +38,20 @@ def test_a_file_that_is_replaced_is_kept_under_a_free_number(tmp_path):
         assert ("is kept as s.toml." in said) == says_so
     copies = {path.name: path.read_text() for path in tmp_path.glob("s.toml.*")}
     assert copies == {"s.toml.1": "older", "s.toml.2": "edited by hand"}
+
+
+def test_added_pmus_are_marked_and_no_new_pmus_leaves_them_out(tmp_path):
+    def init(*options, status=0):
+        said = gridhorizon("init", IEEE14, "--areas", 2, *options, cwd=tmp_path, status=status)
+        return tomllib.loads(said.stdout).get("pmu"), said.stderr
+
+    (tmp_path / "pmus.csv").write_text("bus\n2\n")
+    assert "--no-new-pmus" in init("--pmus", "pmus.csv", "-o", "more.toml")[1]
+    own, *added = tomllib.loads((tmp_path / "more.toml").read_text())["pmu"]
+    assert own == {"bus": 2} and {pmu["proposed"] for pmu in added} == {True}
+    assert "only proposed" in gridhorizon("check", tmp_path / "more.toml").stdout
+    for given in ("pmus.csv", "more.toml"):
+        pmus, said = init("--pmus", given, "--no-new-pmus")
+        assert pmus == [own]
+        assert "measure 5 buses; `hybrid` infers the other 9" in said
+    assert "--pmus FILE" in init("--no-new-pmus", status=2)[1]
