@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from state_estimators.common.switching import SwitchWatch, tie_lines
-from state_estimators.fused.rows import Rows
-from state_estimators.protocol import AreaModel, Bools, Event, Frame, TieStatus
+from state_estimators.fused.rows import Readings, Rows
+from state_estimators.protocol import AreaModel, Bools, Event, TieStatus
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Breakers:
         self._model, self._rows = model, rows
         self.watch = SwitchWatch(model, on_doubt_only=True)
         self.reported = model.branch_in_service
-        self.last_sizes = self.earlier_sizes = np.full(rows.channel_count, -1.0)  # negative where missing
+        self.last_sizes = self.earlier_sizes = np.full(rows.count, -1.0)  # in deviations; negative if missing
         self._sigma, self._scale = model.sigma, 1.0
         self._ties = {link.neighbour: tie_lines(model, link) for link in model.links}
         self._heard = dict.fromkeys(self._ties, b"")
@@ -45,21 +45,22 @@ class Breakers:
             zero[self._ties[name][: len(ties)]] = np.frombuffer(ties, np.uint8) == TieStatus.READS_ZERO
         return zero
 
-    def update(self, frame: Frame, scale: float, wrong: Bools) -> tuple[list[Event], bool]:
+    def update(self, frame: Readings, closed: Bools, wrong: Bools) -> tuple[list[Event], bool]:
         """`wrong` are the rows that the others contradict. Also says whether a breaker has just operated."""
         watch, before = self.watch, self.topology
-        if switched := frame.closed.tobytes() != self.reported.tobytes():
-            self.reported = frame.closed
-        if scale != self._scale:
-            self._sigma, self._scale = self._model.sigma * scale, scale
-        sizes, last, earlier = np.fmax(np.abs(frame.phasors), -1), self.last_sizes, self.earlier_sizes
+        if switched := closed.tobytes() != self.reported.tobytes():
+            self.reported = closed
+        if frame.scale != self._scale:
+            self._sigma, self._scale = self._model.sigma * frame.scale, frame.scale
+        sizes, last, earlier = np.where(frame.possible, frame.sizes, -1), self.last_sizes, self.earlier_sizes
         self.last_sizes, self.earlier_sizes = sizes, last
         lesser = np.minimum(sizes, last)
         median = np.maximum(lesser, np.minimum(np.maximum(sizes, last), earlier))
-        np.minimum(lesser, earlier, out=median, where=before.idle[: len(sizes)])
+        np.minimum(lesser, earlier, out=median, where=before.idle)
         median[median < 0] = np.nan
-        doubted = wrong[: len(sizes)] if np.count_nonzero(wrong) else None
-        events = watch.update(median.astype(complex), self._sigma, self.reported, doubted)
+        channels = slice(self._rows.channel_count)
+        doubted = wrong[channels] if np.count_nonzero(wrong) else None
+        events = watch.update(median[channels] * self._sigma + 0j, self._sigma, self.reported, doubted)
         if switched or watch.conducting is not before.conducting or watch.dead is not before.dead:
             self.topology = self._topology()
         return events, switched

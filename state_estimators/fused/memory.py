@@ -15,7 +15,7 @@ KEYS = {
     "area._closed": ("area", "_conducting"),
     "area.reported_closed": ("breakers", "reported"),
     "breakers.last_sizes": ("breakers", "last_sizes"),
-    "breakers.earlier_sizes": ("breakers", "earlier_sizes"),
+    "watch.earlier_sizes": ("breakers", "earlier_sizes"),
     "area._frame": ("area", "_frame"),
     "area._last_seen": ("area", "_last_seen"),
     "area._last_disturbed": ("area", "_last_disturbed"),
@@ -62,13 +62,7 @@ KEYS = {
     "grading.variance": ("grading", "variance"),
 }
 # Not every release saved these.
-LATER_KEYS = (
-    "area.reported_closed",
-    "breakers.last_sizes",
-    "breakers.earlier_sizes",
-    "watch.taken_on_trust",
-    "watch.withheld",
-)
+LATER_KEYS = ("area.reported_closed", "breakers.last_sizes", "watch.taken_on_trust", "watch.withheld")
 
 Remembered = Mapping[str, object]  # the parts of the estimator, by their names in KEYS
 
