@@ -14,6 +14,7 @@ from pmu_stream.sample import Sample, frame_number
 
 LONGEST_GAP_S = 10  # a longer one is not filled, and the estimator starts afresh after it
 _SLACK_FRAMES = 3  # how far stamps may run ahead of the driver's clock unquestioned
+_FOLLOWING_DEADLINES = 4  # and by this more while neighbours lead, who may be following others in turn
 _CONFIRMING_FRAMES = 3
 _FIRST_FRAME_PATIENCE_S = 0.5
 _NEIGHBOUR_JUMP_PATIENCE_S = 1.0
@@ -95,6 +96,8 @@ class Timeline:
         if self._newest is None:
             return True
         explained = (now - self._newest_at) * self._rate + _SLACK_FRAMES
+        if self._following:  # the neighbours' stamps are as old as the links that they came over are slow
+            explained += _FOLLOWING_DEADLINES * self._patience_s * self._rate
         return frame > self._newest and (not self._live or frame - self._newest <= explained)
 
     def _goes_back_for(self, slot: Slot) -> bool:

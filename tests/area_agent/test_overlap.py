@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from area_agent.simulated_network import Crash, Distance, SimulatedNetwork
+from area_agent.simulated_network import Crash, Distance, SimulatedNetwork, SourceOutage
 from rigs.schedules import frames_of, simulated, system_named, with_deadline
 from state_estimators.methods import Method
 from state_estimators.protocol import Boundary, Estimate, Quality
@@ -81,6 +81,13 @@ def test_waiting_for_a_dead_area_delays_only_its_neighbours():
     for area in ("A1", "A2"):
         assert waits(network, area).max() < 0.005
         assert not any(p.report.quality.any() for p in network.published[area])
+
+
+def test_a_source_that_returns_is_taken_though_it_is_ahead_of_distant_neighbours():
+    network, _ = run(Distance(0, 99, 0.3), SourceOutage(5, 45, "A4"))
+    reports = [p.report for p in network.published["A4"]]
+    assert frames_of(SYSTEM, network.published["A4"]) == list(range(60))
+    assert [k for k, report in enumerate(reports) if report.quality.any()] == list(range(5, 45))
 
 
 def test_a_frame_is_reported_with_its_own_breakers_and_missing_values():
