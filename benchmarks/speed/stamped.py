@@ -33,7 +33,8 @@ def stamp_publishing(stamps):
     record = Vitals.record
 
     def stamped(vitals, report, notes, now):
-        stamps.extend((report.time, now))
+        if vitals.agent.last_sample:  # and not a prediction for a frame that never came
+            stamps.extend((report.time, now))
         record(vitals, report, notes, now)
 
     Vitals.record = stamped
