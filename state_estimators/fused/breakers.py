@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from state_estimators.common.switching import SwitchWatch, tie_lines
+from state_estimators.fused.parameters import TUNING
 from state_estimators.fused.rows import Readings, Rows
 from state_estimators.protocol import AreaModel, Bools, Event, TieStatus
 
@@ -57,6 +58,8 @@ class Breakers:
         lesser = np.minimum(sizes, last)
         median = np.maximum(lesser, np.minimum(np.maximum(sizes, last), earlier))
         np.minimum(lesser, earlier, out=median, where=before.idle)
+        if before.any_dead:
+            median = np.where(self._is_lit(frame)[self._rows.column], sizes, median)
         median[median < 0] = np.nan
         channels = slice(self._rows.channel_count)
         doubted = wrong[channels] if np.count_nonzero(wrong) else None
@@ -64,6 +67,12 @@ class Breakers:
         if switched or watch.conducting is not before.conducting or watch.dead is not before.dead:
             self.topology = self._topology()
         return events, switched
+
+    def _is_lit(self, frame: Readings) -> Bools:
+        """(columns,) dead buses whose voltage is back, too large for an outlier."""
+        rows, dead = self._rows, self.topology.dead
+        is_live = rows.is_voltage & (frame.sizes * rows.sigma * frame.scale > TUNING.energised_pu)
+        return dead & (np.bincount(rows.column[is_live], minlength=len(dead)) > 0)
 
     def _topology(self) -> Topology:
         conducting, dead = self.watch.conducting, self.watch.dead

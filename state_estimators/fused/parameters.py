@@ -121,6 +121,7 @@ class Parameters:
     leap_pu: float = 0.1  # no voltage moves so far while the currents beside it stand still
     adrift_s: float = 2.0  # after this, the guess at an unmeasured angle is worthless
     jump_frames: int = 10  # in a conflict, a row that jumped on its own this lately is doubted first
+    energised_pu: float = 0.5  # no outlier on a dead bus reads this much, so it is live at once
     witness_s: float = 1.0  # for a neighbour to tell whether a PMU that reads only zeros is on a dead bus
     slipped_rad: float = 0.35  # a voltage turned this far is likelier on an island than on a wrong clock
     clock_likeness: float = 0.5  # of their error: phasors that differ by less are turned alike

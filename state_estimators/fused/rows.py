@@ -72,6 +72,11 @@ class Rows:
             reached[others[frontier]] = True
         return bool(reached[ends[branch, 1]])
 
+    def of_unlit_buses(self, frame: Readings) -> Bools:
+        """The zeros at buses whose voltage reads zero. They fit a dead bus as well as a live one."""
+        zero = frame.possible & (frame.sizes < TUNING.flowing_sigmas)
+        return zero & np.isin(self.column, self.column[zero & self.is_voltage])
+
     def read(self, phasors: Complexes, number: int, scale: float) -> Readings:
         declared = np.zeros(self.count, complex)
         declared[: self.channel_count] = phasors
