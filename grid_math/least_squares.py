@@ -27,7 +27,7 @@ class GainMatrix:
         self._products = np.zeros(len(self._first))
         self._factor: SparseFactor | None = None
 
-    def factor(self, jacobian: sp.csr_array, weights: Floats, damping: float) -> SparseFactor:
+    def factor(self, jacobian: sp.csr_array, weights: Floats, damping: float | Floats) -> SparseFactor:
         """The same factor each time, with new values."""
         self._products = jacobian.data[self._first] * jacobian.data[self._second]
         values = np.bincount(self._place, self._products * weights[self._row], self._upper.nnz).astype(float)

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
+from grid_math.sparse_gain import SparseGain
 from topology.grid import Bools, Complexes, Floats, Ints
 
 MOST_ROUNDS = 12
-CANDIDATES = 24  # the largest residuals, which are all that need S_ii
+CANDIDATES = 24  # the largest residuals
 NOTICEABLE_COST = 6.0**2
 CERTAIN_COST = 20.0**2
 EXPLAINED_SHARE = 0.95
@@ -35,14 +35,13 @@ class NetworkFit:
         # Holding down the weight of near-zero impedances keeps the gain matrix well conditioned.
         self._h, self._sigma, self._used = h, np.maximum(sigma, 1e-5 * abs(h).sum(axis=1)), used
         self._weight = used / self._sigma
-        self._weighted = sp.csr_array(sp.diags_array(self._weight) @ h)
-        self._adjoint = sp.csc_array(self._weighted.conj().T)
-        ridge = 1e-2 * sp.eye_array(h.shape[1])  # for buses that nothing measures
-        self._gain = splu(sp.csc_array(self._adjoint @ self._weighted + ridge))
+        self._gain = SparseGain(sp.csr_array(sp.diags_array(self._weight) @ h))
+        prior = np.full(h.shape[1], 1e-2)  # for buses that nothing measures
+        self._factor = self._gain.factorise(np.ones(len(used)), prior)
 
     def residual(self, phasors: Complexes) -> Complexes:
         whitened = self._whitened(phasors)
-        return whitened - self._weighted @ self._gain.solve(self._adjoint @ whitened)
+        return whitened - self._gain.h @ self._factor.solve(self._gain.adjoint @ whitened)
 
     def misfit(self, phasors: Complexes) -> float:
         return float(np.abs(self.residual(phasors)).sum())
@@ -91,8 +90,7 @@ class NetworkFit:
         residual = self.residual(phasors)
         rows = np.argsort(-np.abs(residual))[:CANDIDATES]
         rows = rows[np.abs(residual[rows]) > 0.1]
-        columns = self._adjoint[:, rows].toarray()
-        redundancy = np.maximum(1 - (columns.conj() * self._gain.solve(columns)).sum(axis=0).real, 1e-6)
+        redundancy = np.maximum(1 - self._factor.fitted_variance[rows], 1e-6)
         z, r = self._whitened(phasors)[rows], residual[rows]
         return rows, np.abs(r) ** 2 / redundancy, 4 * (z.conj() * r).real - 4 * np.abs(z) ** 2 * redundancy
 

@@ -73,7 +73,7 @@ class ResidualCheck:
 
     def _fit(self, sigmas: Complexes) -> Complexes:
         if self._dense is None:
-            return self._factor.solve_again(self._adjoint.times(sigmas))
+            return self._factor.solve(self._adjoint.times(sigmas))
         return sigmas.dot(self._dense)
 
     def _pull_of(self, channel: int) -> Complexes:

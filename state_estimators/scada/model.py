@@ -110,7 +110,7 @@ class Problem:
         """Of the predicted readings: (rows, free)."""
         jacobian = self.model.jacobian(state)
         jacobian.data /= np.repeat(self.sigma, np.diff(jacobian.indptr))
-        return jacobian[:, self.free]
+        return jacobian[:, self.free].sorted_indices()
 
     def hessian(self, state: Floats, weights: Floats) -> sp.csr_array:
         """Of the weighted sum of the predicted readings: (free, free)."""

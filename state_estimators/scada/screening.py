@@ -61,7 +61,7 @@ class Screening:
     def smallest_seen(self) -> Floats:
         """The error that would just make each reading a suspect."""
         fitted = self.factor.fitted_variance
-        return self.limit * np.sqrt(1 + np.abs(fitted) / np.maximum(1 - self.weights * fitted, 1e-16))
+        return self.limit * np.sqrt(1 + fitted / np.maximum(1 - self.weights * fitted, 1e-16))
 
     def spread(self, rows: Ints) -> Floats:
         """G⁻¹Hᵀ for these rows: (states, rows)."""
@@ -151,7 +151,7 @@ class _Linearised:
         factor = self._factorise(weights)
         step = factor.solve(self._jacobian.T @ (weights * self._residuals))
         residuals = self._residuals - self._jacobian @ step
-        fitted = np.maximum(factor.fitted_variance, 0)
+        fitted = factor.fitted_variance
         spare = 1 - weights * fitted
         # f is a small sum of large terms beside a stiff line, and good only to their rounding.
         terms = weights * (abs(self._jacobian) @ np.sqrt(np.abs(factor.variance))) ** 2
@@ -171,9 +171,9 @@ class _Linearised:
         )
 
     def _factorise(self, weights: Floats) -> GainFactor:
-        with suppress(RuntimeError):  # exactly singular
+        with suppress(np.linalg.LinAlgError):
             factor = self._gain.factorise(weights, np.zeros(self._gain.size))
-            if (factor.variance > 0).all():
+            if np.isfinite(factor.variance).all() and not factor.has_ridge:
                 return factor
         return self._gain.factorise(weights, np.full(self._gain.size, _PRIOR))
 

@@ -15,13 +15,12 @@ the radius δ. Three things are added to the paper's method. None moves the mini
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from state_estimators.protocol import Floats, Ints
+from grid_math.least_squares import GainMatrix
+from state_estimators.protocol import Floats
 from state_estimators.scada.model import Problem
 from state_estimators.scada.objective import Tuning, cost, curvature, pull, width_for
 
@@ -33,7 +32,6 @@ MAX_ITERATIONS = 300
 _NEGLIGIBLE_GAIN = 1e-6
 _SMALLEST_RADIUS = 1e-14
 _WIDTH_SETTLED = 0.02  # a rule for λ is followed until it asks for a smaller change than this
-_NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
 
 Solver = Callable[[Floats], Floats]
 
@@ -57,24 +55,30 @@ class _Quadratic:
         width: float,
         caution: float,
         second: sp.csr_array | None,
-        place: Ints,
+        gain: GainMatrix,
     ) -> None:
-        self.jacobian, self._place, self._order = jacobian, place, np.argsort(place)
+        self.jacobian = jacobian
         pulls, exact = pull(residuals, width), curvature(residuals, width)
         safe = np.divide(pulls, residuals, out=np.ones(len(pulls)), where=residuals != 0)
         self.weights = exact + caution * (safe - exact)
         self.descent = jacobian.T @ pulls
-        data = jacobian.data * np.repeat(np.sqrt(self.weights), np.diff(jacobian.indptr))
-        root = sp.csr_array((data, place[jacobian.indices], jacobian.indptr), jacobian.shape)
-        self._hessian = sp.csc_array(root.T @ root)
-        self._second = None
+        # The floor keeps a pivot where a state has no slope yet, or where rounding would eat it.
+        floor = 1e-15 * (self.weights @ jacobian.power(2)) + 1e-9
+        self._factor = gain.factor(jacobian, self.weights, floor)
+        self._hessian, self._second, self._damping = self._factor.upper.data, None, 0.0
         if second is not None:
-            exact_hessian = sp.csc_array(self._hessian + second[self._order][:, self._order])
-            factor = _factorise(exact_hessian, 0.0)
-            if (factor.U.diagonal() > 0).all():
-                self._hessian, self._second = exact_hessian, second
-        self._undamped = self._solver(factor if self._second is not None else _factorise(self._hessian, 0.0))
-        self.full_step = self._undamped(self.descent)
+            self._include(second)
+        self.full_step = self._factor.solve(self.descent)
+
+    def _include(self, second: sp.csr_array) -> None:
+        """Add the readings' second derivatives, if the sum stays positive definite."""
+        exact = self._hessian + second[self._factor.upper.tocoo().coords]
+        try:
+            self._factor.update(exact)
+            self._factor.selected_inverse()
+            self._hessian, self._second = exact, second
+        except np.linalg.LinAlgError:
+            self._factor.update(self._hessian)
 
     def gain(self, step: Floats) -> float:
         bend = 0 if self._second is None else step @ (self._second @ step)
@@ -84,11 +88,11 @@ class _Quadratic:
         """The full step if it fits, else one of ¾δ to 1.5δ; and the solver for its damping."""
         long = np.linalg.norm(self.full_step)
         if long <= radius:
-            return self.full_step, self._undamped
+            return self.full_step, self._solver(0.0)
         low, high = 0.0, float(4 * np.linalg.norm(self.descent) / (3 * radius))
         damping = high
         for attempt in range(60):
-            solve = self._solver(_factorise(self._hessian, damping))
+            solve = self._solver(damping)
             step = solve(self.descent)
             length = np.linalg.norm(step)
             if 0.75 * radius <= length <= 1.5 * radius:
@@ -102,27 +106,19 @@ class _Quadratic:
                 damping = (low * high) ** 0.5 if low else high / 100
         return step, solve
 
-    def _solver(self, factor: Any) -> Solver:
-        return lambda right: factor.solve(right[self._order])[self._place]
-
-
-def _factorise(hessian: sp.csc_array, damping: float) -> Any:
-    # The floor keeps a pivot where a state has no slope yet, or where rounding would eat it.
-    floor = 1e-15 * np.abs(hessian.diagonal()) + 1e-9
-    matrix = hessian + sp.diags_array(floor + damping, format="csc")
-    return splu(matrix, "NATURAL", relax=1, panel_size=1, **_NO_PIVOTING)
-
-
-def _elimination_places(jacobian: sp.csr_array) -> Ints:
-    pattern = sp.csr_array((np.ones(jacobian.nnz), jacobian.indices, jacobian.indptr), jacobian.shape)
-    gain = sp.csc_array(pattern.T @ pattern + sp.eye_array(jacobian.shape[1]))
-    return splu(gain, "MMD_AT_PLUS_A", relax=1, panel_size=1, **_NO_PIVOTING).perm_c
+    def _solver(self, damping: float) -> Solver:
+        """It serves until another damping is asked for."""
+        if damping != self._damping:
+            damped, self._damping = self._hessian.copy(), damping
+            damped[self._factor.upper.indptr[1:] - 1] += damping
+            self._factor.update(damped)
+        return self._factor.solve
 
 
 def minimise(problem: Problem, start: Floats, tuning: Tuning, max_iterations: int = MAX_ITERATIONS) -> Fit:
     """Minimise Σρ(r) from `start`. The caller must look at `converged`."""
     scale = np.where(problem.free < problem.model.bus_count, 2 * np.pi, 1.0)
-    place = _elimination_places(problem.jacobian(start))
+    gain = GainMatrix(problem.jacobian(start))
     state, residuals = start, problem.residuals(start)
     width, radius, caution = width_for(residuals, tuning), FIRST_RADIUS, 1.0
 
@@ -144,7 +140,7 @@ def minimise(problem: Problem, start: Floats, tuning: Tuning, max_iterations: in
             if has_failed:
                 stretch = sp.diags_array(scale)
                 second = stretch @ problem.hessian(state, -pull(residuals, width)) @ stretch
-            quadratic = _Quadratic(jacobian, residuals, width, caution, second, place)
+            quadratic = _Quadratic(jacobian, residuals, width, caution, second, gain)
             is_level = np.linalg.norm(quadratic.descent) <= GRADIENT_TOLERANCE
             if is_level or abs(quadratic.gain(quadratic.full_step)) <= _NEGLIGIBLE_GAIN / 2:
                 trial, left, gained = attempt(quadratic.full_step)

@@ -82,7 +82,7 @@ class StaticEstimator(ABC):
         pull = self._weighted_adjoint.times(phasors[0] if alone else phasors.sum(axis=0))
         if normal.any_prior:
             pull += normal.prior * self._voltage
-        fit = self._fit(normal, normal.factor.solve_again(pull))
+        fit = self._fit(normal, normal.factor.solve(pull))
         self._voltage, covariance = fit.voltage, fit.covariance
 
         cover = self._coverage.of(present[-1], self._closed)

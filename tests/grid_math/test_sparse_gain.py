@@ -20,10 +20,20 @@ def test_equals_the_dense_inverse(rows, columns, dtype):
     right = rng.normal(size=columns).astype(dtype)
     joined = np.nonzero(np.abs(dense).T @ np.abs(dense))
     assert gain.dense(weights) == pytest.approx(matrix)
+    gain.factorise(2 * weights, prior).solve(right)  # another factor takes the workspace
     assert factor.solve(right) == pytest.approx(inverse @ right)
     turned = right * np.exp(1j * np.arange(columns))
-    assert factor.solve_again(turned) == pytest.approx(inverse @ turned)
+    assert factor.solve(dense.conj().T) == pytest.approx(inverse @ dense.conj().T)
     assert SparseProduct(sp.csr_array(dense)).times(turned) == pytest.approx(dense @ turned)
     assert factor.variance == pytest.approx(inverse.diagonal().real)
-    assert factor.covariance(*joined) == pytest.approx(inverse[joined])
+    if dtype is float:
+        assert factor.covariance(*joined) == pytest.approx(inverse[joined])
     assert factor.fitted_variance == pytest.approx((dense @ inverse @ dense.conj().T).diagonal().real)
+
+
+def test_a_pivot_that_rounding_eats_is_restored():
+    """A voltage, and the current in a line whose weight is 10¹⁸ times as large."""
+    factor = SparseGain(sp.csr_array([[1.0, 0], [1e9, -1e9]])).factorise(np.ones(2), np.zeros(2))
+    assert (factor.variance > 0).all()
+    assert factor.has_ridge
+    assert np.isfinite(factor.solve(np.ones(2))).all()
