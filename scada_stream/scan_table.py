@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from scada_stream.elements import UnknownElementError
+from scada_stream.elements import UnknownElementError, tidy
 from scada_stream.measurements import Measurements
 from scada_stream.meters import READINGS, LeftOut, Meter, find_meter, tap_ratio
 from scada_stream.plausibility import check_plausible
@@ -28,6 +28,8 @@ BLOCK_ROWS = 100_000
 HEADER = ("time", "kind", "element", "value", "sigma")
 _SWITCH_WORDS = {"closed": 1.0, "close": 1.0, "on": 1.0, "true": 1.0, "open": 0.0, "off": 0.0, "false": 0.0}
 _GOOD_WORDS = ("", "good", "ok", "valid", "normal")
+_BAD_WORDS = ("bad", "invalid", "suspect", "questionable", "uncertain", "stale", "failed", "manual")
+_WORDS_NAMED = 8
 _FEWEST_TO_JUDGE = 3  # voltages; one wrong reading is for the estimator to name
 
 Record = tuple[float, int, int, int, float, float]  # the fields of a `VALUE`
@@ -165,12 +167,13 @@ def _table_records(table: Table, clock: _Clock | None, checker: _Checker, warn: 
     def number(row: Row, column: int | None) -> float:
         return math.nan if column is None else table.number(row, column)
 
+    odd_words: dict[str, int] = {}
     for row in table.rows(needed=max(needed) + 1):
         cells = row.cells
         meter = checker.meter(row.line, cells[kind], cells[element], "" if unit is None else cells[unit])
         if meter is None:
             continue
-        if quality is not None and not _is_good(table, row, quality):
+        if quality is not None and not _is_good(table, row, quality, odd_words):
             reading = math.nan
         elif meter.kind == ValueKind.SWITCH and (word := cells[value].strip().lower()) in _SWITCH_WORDS:
             reading = _SWITCH_WORDS[word]
@@ -180,13 +183,18 @@ def _table_records(table: Table, clock: _Clock | None, checker: _Checker, warn: 
             reading = table.number(row, value)
         time = clock.read(row) if clock else math.nan
         yield checker.record(row.line, time, meter, reading, table.number(row, sigma))
+    for word, line in odd_words.items():
+        warn(f"{table.place(line)}: values of quality {quoted(word)} are withdrawn. Only 'good' ones count.")
 
 
-def _is_good(table: Table, row: Row, column: int) -> bool:
-    word = row.cells[column].strip().lower()
+def _is_good(table: Table, row: Row, column: int, odd_words: dict[str, int]) -> bool:
+    """A word that is known as neither good nor bad goes into `odd_words`, with its first line."""
+    word = tidy(row.cells[column]).lower()
     if word not in _GOOD_WORDS and table.is_number(word):  # 0 is good in IEC 60870, and bad in OPC
         cause = f"{quoted(word)} could mean good or bad"
         raise InputError(table.place(row.line, column), cause, "Write good or bad, or remove the column.")
+    if word not in _GOOD_WORDS and word not in _BAD_WORDS and len(odd_words) < _WORDS_NAMED:
+        odd_words.setdefault(word, row.line)
     return word in _GOOD_WORDS
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,13 +23,29 @@ def anchors(page):
     [("running.md", "sh"), ("calibration.md", "sh"), ("running.md", "python"), ("architecture.md", "python")],
 )
 def test_examples_run(tmp_path, page, language):
-    (example,) = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    (example,) = blocks(page, language)
+    run_example(example, language, tmp_path)
+
+
+def test_the_tutorial_prints_what_it_says(tmp_path):
+    shutil.copy(ROOT / "topology/systems/ieee118.m", tmp_path / "grid.m")
+    printed = run_example("".join(blocks("few-pmus.md", "sh")), "sh", tmp_path).splitlines()
+    assert [line for line in "".join(blocks("few-pmus.md", "text")).splitlines() if line not in printed] == []
+    assert (tmp_path / "grid.toml").read_text().count('scada = "drop"') == 3
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def run_example(example, language, folder):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = ["sh", "-ec", example] if language == "sh" else [sys.executable, "-c", example]
     done = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+    return done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

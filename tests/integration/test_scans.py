@@ -56,6 +56,35 @@ def test_scans_help_and_run_equals_estimate_whatever_their_order(world, tmp_path
     assert [event[0] for event in events if "line_open" in event and "12-13" in event] == [opened]
 
 
+def test_a_wrong_meter_is_named_and_is_no_worse_than_none(world, tmp_path):
+    rows = [list(row.values()) for row in read_rows(world / "scans.csv")]
+    for row in rows:
+        row[3] = float(row[3]) * (-1 if row[1:3] == ["p", "9-14"] else 1)
+    lines = [",".join(map(str, row)) for row in rows]
+    (tmp_path / "wrong.csv").write_text("\n".join(["time,kind,element,value,sigma", *lines]))
+    others = [line for line in lines if ",p,9-14," not in line]
+    (tmp_path / "others.csv").write_text("\n".join(["time,kind,element,value,sigma", *others]))
+    estimate(world, tmp_path / "without.csv", "--scada", tmp_path / "others.csv")
+    estimate(world, tmp_path / "est.csv", "--scada", tmp_path / "wrong.csv", "--events", tmp_path / "ev.csv")
+    events = read_rows(tmp_path / "ev.csv")
+    assert [event["subject"] for event in events if event["kind"] == "bad_scada"] == ["p 9-14"]
+    assert error(world, tmp_path / "est.csv") < 1.1 * error(world, tmp_path / "without.csv")
+
+
+def test_a_reported_tap_keeps_the_estimate_right(world, tmp_path):
+    gridhorizon(
+        *["simulate", world / "few.toml", "--scenario", "field", "--frames", 30, "--fault", "tap:5-6=0.05"],
+        *["-o", "rec.csv", "--truth", "truth.csv", "--scada", "scans.csv"],
+        cwd=tmp_path,
+    )
+    scans = (tmp_path / "scans.csv").read_text()
+    (tmp_path / "told.csv").write_text(scans + f"1767225600,tap,5-6,{0.932 * 1.05},\n")
+    for name in ("scans", "told"):
+        options = ["-m", "hybrid", "--scada", f"{name}.csv", "-o", f"{name}-est.csv"]
+        gridhorizon("estimate", world / "few.toml", "rec.csv", *options, cwd=tmp_path)
+    assert error(tmp_path, tmp_path / "told-est.csv") < 0.5 * error(tmp_path, tmp_path / "scans-est.csv")
+
+
 def test_scans_of_another_time_are_pointed_out(world, tmp_path):
     (tmp_path / "old.csv").write_text("time,kind,element,value,sigma\n2001-02-03T04:05:06Z,vm,1,1.06,0.003\n")
     done = estimate(world, tmp_path / "est.csv", "--scada", tmp_path / "old.csv")

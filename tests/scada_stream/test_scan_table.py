@@ -93,6 +93,13 @@ def test_a_bad_row_is_refused_with_its_line(tmp_path, row, cause):
         read(tmp_path / "s.csv", f"time,kind,element,value,sigma\n1,vm,1,1,0.01\n{row}\n1,vm,2,1,0.01\n")
 
 
+def test_an_unknown_quality_withdraws_the_value_and_is_named_once(tmp_path):
+    warnings = []
+    assert read(tmp_path / "s.csv", TABLE.replace("suspect", "gut"), warn=warnings.append) == VALUES
+    (warning,) = warnings
+    assert "line 5: values of quality 'gut' are withdrawn" in warning
+
+
 def test_kilovolts_read_as_per_unit_are_refused_with_the_flag(tmp_path):
     rows = "".join(f"1,vm,{bus},139,0.4\n" for bus in (1, 2, 3))
     with pytest.raises(InputError, match="--scada-units si"):
