@@ -56,7 +56,7 @@ def test_scans_help_and_run_equals_estimate_whatever_their_order(world, tmp_path
     assert [event[0] for event in events if "line_open" in event and "12-13" in event] == [opened]
 
 
-def test_a_wrong_meter_is_named_and_is_no_worse_than_none(world, tmp_path):
+def test_a_wrong_meter_is_named_and_its_pull_is_bounded(world, tmp_path):
     rows = [list(row.values()) for row in read_rows(world / "scans.csv")]
     for row in rows:
         row[3] = float(row[3]) * (-1 if row[1:3] == ["p", "9-14"] else 1)
@@ -68,7 +68,13 @@ def test_a_wrong_meter_is_named_and_is_no_worse_than_none(world, tmp_path):
     estimate(world, tmp_path / "est.csv", "--scada", tmp_path / "wrong.csv", "--events", tmp_path / "ev.csv")
     events = read_rows(tmp_path / "ev.csv")
     assert [event["subject"] for event in events if event["kind"] == "bad_scada"] == ["p 9-14"]
-    assert error(world, tmp_path / "est.csv") < 1.1 * error(world, tmp_path / "without.csv")
+    pulled, free = (read_rows(tmp_path / name) for name in ("est.csv", "without.csv"))
+    for value, deviation in (("vm_pu", "vm_std"), ("va_deg", "va_std_deg")):
+        shifts = [
+            (float(a[value]) - float(b[value])) / float(b[deviation])
+            for a, b in zip(pulled, free, strict=True)
+        ]
+        assert np.abs(shifts).max() < 1
 
 
 def test_a_reported_tap_keeps_the_estimate_right(world, tmp_path):
