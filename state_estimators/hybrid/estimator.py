@@ -116,7 +116,7 @@ class Hybrid:
         frame = self._open.popleft()
         fit = frame.fit
         sound = self._neighbours.listen(fit.frame, heard)
-        joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero)
+        joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero, frame.is_noise_known)
         grades = self._grader.grade(fit, joint, self._sight(frame, sound), frame.unlit, frame.is_noise_known)
         state = stepped(fit.state, joint.step)
         bad_data = self._review(frame, joint, state)

@@ -18,6 +18,7 @@ from state_estimators.protocol import Bools, Boundary, Floats
 
 _EXPLAINED_SHARE = 0.3  # of a conflict's chi-square, that one row must account for to be a cause
 _WHOLLY_EXPLAINED = 0.8
+_AS_WELL = 0.98  # of what a phasor's two parts explain, for a tap's one to be preferred
 _SHORT_PATIENCE, _LONG_PATIENCE = 2, 4  # frames
 
 
@@ -41,7 +42,9 @@ class Joiner:
         self._rows, self._neighbours, self._fast = rows, neighbours, fast
         self.conflict_frames = 0
 
-    def join(self, fit: Fit, heard: Mapping[Border, Boundary], seen: Bools, reads_zero: Bools) -> Joint:
+    def join(
+        self, fit: Fit, heard: Mapping[Border, Boundary], seen: Bools, reads_zero: Bools, is_noise_known: bool
+    ) -> Joint:
         if not heard:
             return Joint(fit.step, None, None)
         fusion = self._neighbours.fusion(fit.model, heard, seen)
@@ -59,7 +62,7 @@ class Joiner:
             if _disagree(fit, fusion, fusion.whitener @ innovation):
                 fusion = fusion.widened(innovation)
             whitened = fusion.whitener @ innovation
-        self.conflict_frames = self.conflict_frames + 1 if conflict else 0
+        self.conflict_frames = self.conflict_frames + 1 if conflict and is_noise_known else 0
         return Joint(step + fusion.gain.dot(whitened), fusion, conflict)
 
     def _conflict(
@@ -76,33 +79,42 @@ class Joiner:
             return None
         owner = np.repeat([b.neighbour for b in heard], [len(b.variables) for b in heard])[fusion.order]
         names = tuple(np.unique(owner[:checked][gaps > gaps.max() / 2]).tolist())
-        moved_tap = self._moved_tap(fit, heard, fusion, whitened)
-        may_be_ours, culprit = self._blame(fit, fusion, whitened, reads_zero)
-        is_evident = culprit is not None and not self.conflict_frames
-        if moved_tap and not is_evident:
+        by_tap, moved_tap = self._moved_tap(fit, heard, fusion, whitened)
+        by_row, culprit = self._blame(fit, fusion, whitened, reads_zero)
+        is_evident = culprit is not None and not self.conflict_frames and by_tap < _AS_WELL * by_row
+        if by_tap > _WHOLLY_EXPLAINED and not is_evident:
             is_due = self.conflict_frames >= _LONG_PATIENCE
             return Conflict(names, float(gaps.max()), True, None, moved_tap if is_due else None)
-        return Conflict(names, float(gaps.max()), may_be_ours, culprit, None)
+        return Conflict(names, float(gaps.max()), by_row > _EXPLAINED_SHARE, culprit, None)
 
     def _moved_tap(
         self, fit: Fit, heard: Mapping[Border, Boundary], fusion: Fusion, whitened: Floats
-    ) -> tuple[int, float] | None:
-        """A tie transformer's tap misleads both sides alike, so neither side's rows alone can show it."""
+    ) -> tuple[float, tuple[int, float] | None]:
+        """The share of the conflict that a tie transformer's tap explains, and that tap's move.
+
+        It misleads both sides alike, so neither side's rows alone can show it.
+        """
         taps = np.concatenate([border.taps for border in heard])
         neighbours, checked = self._neighbours, fusion.checked
         shifts = block_diag(*(neighbours.notes[b].by_taps - neighbours.by_taps(fit.model, b) for b in heard))
         effects = shifts[:, fusion.order[:checked]] @ fusion.whitener[:checked, :checked].T
         sizes, pulls = np.maximum((effects**2).sum(axis=1), 1e-12), effects @ whitened
         explained = pulls**2 / sizes / (whitened @ whitened)
-        if not explained.max(initial=0) > _WHOLLY_EXPLAINED:
-            return None
+        if not len(taps):
+            return 0.0, None
+        # While one side has yet to take up the other's move, the conflict is that, and no further move.
+        if (np.concatenate([neighbours.notes[border].taps for border in heard]) != fit.held[taps]).any():
+            return float(explained.max()), None
         best = explained.argmax()
-        return int(taps[best]), float(-pulls[best] / sizes[best])
+        return float(explained[best]), (int(taps[best]), float(-pulls[best] / sizes[best]))
 
     def _blame(
         self, fit: Fit, fusion: Fusion, whitened: Floats, reads_zero: Bools
-    ) -> tuple[bool, tuple[int, complex] | None]:
-        """Screen our rows again, now that the neighbours check those which nothing of ours does."""
+    ) -> tuple[float, tuple[int, complex] | None]:
+        """Screen our rows again, now that the neighbours check those which nothing of ours does.
+
+        Gives the share of the conflict that the worst row explains, and the culprit if there is one.
+        """
         rows, model, hard = self._rows, fit.model, self._rows.hard
         effect = (model.jacobian @ fusion.gain[:, : fusion.checked]).reshape(-1, 2, fusion.checked)[:hard]
         left = parts(left_by(model, fit.residual[:hard], fit.step))
@@ -114,14 +126,13 @@ class Joiner:
         clues = screening.Clues(fit.jumps, fit.readings, reads_zero)
         row = int(np.argmax(scores * screening.preferences(rows, errors, clues)))
         explained = scores[row] / (whitened @ whitened)
-        # The neighbour may have a row that explains it as well. The side whose reading jumped goes first,
-        # then the side that explains it all.
-        is_evident = screening.has_jumped(errors, fit.jumps())[row] or (
-            row < len(reads_zero) and reads_zero[row]
-        )
-        patience = 0 if is_evident else _SHORT_PATIENCE if explained > _WHOLLY_EXPLAINED else _LONG_PATIENCE
-        may_be_ours = bool(explained > _EXPLAINED_SHARE)
-        return may_be_ours, (row, errors[row]) if may_be_ours and self.conflict_frames >= patience else None
+        # The neighbour may have a row that explains it as well. The side whose reading jumped, stopped or
+        # is just reversed goes first, then the side that explains it all.
+        evident = screening.has_jumped(errors, fit.jumps())
+        evident[rows.channels] |= reads_zero | screening.is_reversed(errors, fit.readings)
+        patience = 0 if evident[row] else _SHORT_PATIENCE if explained > _WHOLLY_EXPLAINED else _LONG_PATIENCE
+        is_culprit = explained > _EXPLAINED_SHARE and self.conflict_frames >= patience
+        return float(explained), (row, errors[row]) if is_culprit else None
 
 
 def _disagree(fit: Fit, fusion: Fusion, whitened: Floats) -> bool:

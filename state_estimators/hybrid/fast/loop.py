@@ -99,7 +99,7 @@ class FastLoop:
         state = predicted = State(
             self.rotation.turned(self.state.voltage, readings, trusted), self.state.extras
         )
-        jumps, scale, has_converged = None, 1.0, False
+        jumps, scale, has_converged, sizes = None, 1.0, False, [np.inf, np.inf]
 
         for passes_left in range(P.most_passes, -1, -1):
             model = self._current_model(frame, state, trusted, bridged)
@@ -111,17 +111,22 @@ class FastLoop:
             step, left = _hard_step(model, residual[: rows.hard], bridged)
             if not passes_left:
                 break
-            if (size := largest(step, len(step))) > P.linear_step_pu:
+            sizes.append(size := largest(step, len(step)))
+            has_converged = size <= P.linear_step_pu
+            # Weights follow the state, so a gross error can keep the iteration going round.
+            suspects = _NO_ROWS
+            if has_converged or size > sizes[-3] / 2:
+                suspects, scale = self._suspects(model, left, jumps, aligned)
+            if not len(suspects):
+                if has_converged:
+                    break
                 if len(bridged) and size > P.linear_range_pu:
                     bridged = _NO_ROWS
                 else:
                     state = moved(state, step)
                     self.is_stale |= self._has_drifted(model, state)
                 continue
-            suspects, scale = self._suspects(model, left, jumps, aligned)
-            if not len(suspects):
-                has_converged = True
-                break
+            has_converged, sizes = False, [np.inf, np.inf]
             if self._linearised_at != frame:
                 self.is_stale = True  # the weights may only be out of date
             elif np.isin(suspects, bridged).any():

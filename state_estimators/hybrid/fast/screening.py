@@ -67,11 +67,14 @@ class Clues:
 
 def preferences(rows: Rows, errors: Complexes, clues: Clues) -> Floats:
     preference = _FOR_JUMP * has_jumped(errors, clues.jumps())
-    is_reversed = np.abs(errors[rows.channels] - 2 * clues.readings) < np.abs(clues.readings) / 4
-    preference[rows.channels] += _FOR_REVERSAL * is_reversed
+    preference[rows.channels] += _FOR_REVERSAL * is_reversed(errors, clues.readings)
     preference[rows.channels] += ~rows.model.is_voltage * (_FOR_CURRENT + _FOR_ZERO * clues.reads_zero)
     preference[rows.taps.start :] += _FOR_TAP
     return 1 + preference
+
+
+def is_reversed(errors: Complexes, readings: Complexes) -> Bools:
+    return np.abs(errors[: len(readings)] - 2 * readings) < np.abs(readings) / 4
 
 
 def has_jumped(errors: Complexes, jumps: Complexes) -> Bools:
