@@ -129,5 +129,8 @@ def trial(
         truth.append(voltage)
         reports += areas.step(sample)
     states = list(map(BusOrder(model.areas).join, reports))
-    columns = (np.array([getattr(s, name) for s in states]) for name in ("voltage", "vm_std", "va_std_deg", "quality"))
+    columns = (
+        np.array([getattr(s, name) for s in states])
+        for name in ("voltage", "vm_std", "va_std_deg", "quality")
+    )
     return Trial(model, simulator.errors, samples, np.array(truth), *columns, reports)

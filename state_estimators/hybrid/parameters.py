@@ -32,6 +32,7 @@ class Parameters:
     # The fast loop
     linear_step_pu: float = 3e-3  # a smaller step needs no second iteration
     linear_range_pu: float = 0.02  # the Jacobian serves this far from where it was taken
+    linear_turn_rad: float = 0.15  # a PMU that turns further in one frame is beyond a linear fit
     most_passes: int = 16  # of iterating and screening in one frame
     most_turn_change_rad: float = 0.02  # from frame to frame: 3 Hz/s at 30 frames a second
     relayed_std_pu: float = 1e-3  # how far a voltage moves while word of it is handed on

@@ -93,12 +93,13 @@ class FastLoop:
         spikes = self._spikes.find(phasors, self._noise, self.rotation.usual, trusted)
         if spikes.bad_data:
             readings[spikes.channels] = present[spikes.channels] = trusted[spikes.channels] = False
+        if spikes.clock_jumps is not None:
+            self._reset_clocks(spikes.clock_jumps, trusted)
         bridged = self._bridged(present)
         if self._noise.sigma is not self._sigma or not self._linearised_at <= frame < self._renew_at:
             self.is_stale = True
-        state = predicted = State(
-            self.rotation.turned(self.state.voltage, readings, trusted), self.state.extras
-        )
+        turned = self.rotation.turned(self.state.voltage, readings, self._on_time(trusted))
+        state = predicted = State(turned, self.state.extras)
         jumps, scale, has_converged, sizes = None, 1.0, False, [np.inf, np.inf]
 
         for passes_left in range(P.most_passes, -1, -1):
@@ -173,6 +174,21 @@ class FastLoop:
         wanted[rows.set_points] |= off_schedule < P.set_point_std_pu
         wanted[rows.level] = wanted[rows.loads].any()
         return np.where(wanted[:, None], self.soft.variance(np.arange(rows.count), fit.frame), np.inf)
+
+    def _reset_clocks(self, jumps: Floats, trusted: Bools) -> None:
+        rows, extras = self._rows, self.state.extras.copy()
+        extras[rows.clock_extras] = np.angle(np.exp(1j * (extras[rows.clock_extras] + jumps)))
+        self.aside[rows.clocks] |= jumps != 0
+        trusted[rows.clocks] &= jumps == 0
+        self.state, self.is_stale = State(self.state.voltage, extras), True
+
+    def _on_time(self, trusted: Bools) -> Bools:
+        """Less the readings of a PMU whose clock is wrong, which say nothing of how the grid has turned."""
+        if not np.count_nonzero(self.aside):
+            return trusted
+        on_time = trusted.copy()
+        on_time[self._rows.channels] &= ~self.aside[self._rows.clocks][self._rows.model.channel_pmu]
+        return on_time
 
     def _bridged(self, present: Bools) -> Ints:
         """The missing readings that stay in, as predicted: briefly, and only while most others are there."""

@@ -1,10 +1,11 @@
-"""Readings that jump while the rest of their PMU stands still.
+"""Readings that jump while the rest of their PMU stands still, and PMUs that turn as a whole.
 
 The grid cannot move a voltage and leave its currents as they were, so such a reading is held back for
 one frame. That protects the readings that no other checks. If the next frame repeats it, it is let in.
+A PMU that turns too far for a linear fit has the turn put down to its clock before the fit begins.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _STILL_SHARE = 0.1  # of the jump, that the PMU's other channels may move
 class Spikes:
     channels: Ints
     bad_data: tuple[BadDatum, ...]
+    clock_jumps: Floats | None = None  # (PMUs,) radians, if any has jumped
 
 
 _NONE = Spikes(np.empty(0, np.int64), ())
@@ -40,7 +42,36 @@ class SpikeWatch:
         again, self._held_back = self._held_back.channels, _NONE
         if not (noise.is_known and np.count_nonzero(jumped)):
             return _NONE
-        jumps, sizes, judged = np.abs(phasors - expected), np.abs(expected), trusted[: len(phasors)]
+        spikes = self._lone(phasors, expected, jumped, again, noise, trusted[: len(phasors)])
+        return replace(spikes, clock_jumps=self._clock_jumps(phasors, expected, noise, trusted))
+
+    def _clock_jumps(
+        self, phasors: Complexes, expected: Complexes, noise: WhiteNoise, trusted: Bools
+    ) -> Floats | None:
+        rows, pmu, pmus = self._rows, self._rows.model.channel_pmu, len(self._rows.model.pmu_column)
+        judged = trusted[rows.channels] & np.isfinite(expected)
+        leads = np.zeros(pmus, complex)
+        voltages = judged & rows.model.is_voltage
+        np.add.at(leads, pmu[voltages], phasors[voltages] * expected[voltages].conj())
+        turn = np.angle(leads)
+        is_far = np.abs(turn) > P.linear_turn_rad
+        # If all turn together it is the grid, unless the clock is known to be wrong.
+        is_far &= ((leads != 0) & ~is_far).any() | ~trusted[rows.clocks]
+        left = np.abs(phasors - expected * np.exp(1j * turn)[pmu])
+        is_far[pmu[judged & (left > _NOISE_SIGMAS * noise.sigma + self._shares * np.abs(expected))]] = False
+        return turn * is_far if is_far.any() else None
+
+    def _lone(
+        self,
+        phasors: Complexes,
+        expected: Complexes,
+        jumped: Bools,
+        again: Ints,
+        noise: WhiteNoise,
+        judged: Bools,
+    ) -> Spikes:
+        """`again` are the channels that were held back a frame ago."""
+        jumps, sizes = np.abs(phasors - expected), np.abs(expected)
         beyond_noise = jumps - _NOISE_SIGMAS * noise.sigma
         jumped[again] = False
         rows, pmu, pmus = self._rows, self._rows.model.channel_pmu, len(self._rows.model.pmu_column)

@@ -6,7 +6,7 @@ import numpy as np
 
 from state_estimators.hybrid.fast.loop import Fit
 from state_estimators.hybrid.model.rows import Rows
-from state_estimators.hybrid.model.state import State
+from state_estimators.hybrid.model.state import State, largest
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import Learnt, Point
 from state_estimators.protocol import Bools, Complexes, Floats
@@ -42,7 +42,9 @@ class Window:
         """`residual` is the hard rows', at `state`. A reading that is not used counts as fitted."""
         rows, channels = self._rows, self._rows.channels
         same_model = fit.model.circuit.conducting is self._first.model.circuit.conducting
-        if not (same_model and np.array_equal(fit.held, self._first.held)):
+        clock_moves = (state.extras - self._first.state.extras)[rows.clock_extras]
+        is_steady = largest(clock_moves, len(clock_moves)) < P.quiet_pu
+        if not (same_model and is_steady and np.array_equal(fit.held, self._first.held)):
             return
         self.frames += 1
         self._log_voltage += np.log(state.voltage / self.start)
