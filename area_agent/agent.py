@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from area_agent.errors import EstimatorError
+from area_agent.islands import IslandWatch
 from area_agent.limits.alarms import LimitWatch
 from area_agent.neighbour import Neighbour
 from area_agent.plan import options_for
@@ -66,6 +67,7 @@ class Agent:
         self._stepper = Stepper(system, area, method, self.options, live, submit)
         self.model = self._stepper.model
         self.limits = LimitWatch(system, area)
+        self._islands = IslandWatch(system, area)
         self._basis = (area.grid, area.pmus, self.model, self.options)
         self.last_sample: Sample | None = None  # behind the latest report, if that frame came in
         self._overlaps = live and method.overlaps
@@ -160,7 +162,8 @@ class Agent:
             self._stepper, self.model, self.options = successor._stepper, successor.model, successor.options
             self._basis, self._saved = successor._basis, None
             successor.limits.take_over(self.limits)
-            self.limits = successor.limits
+            successor._islands.take_over(self._islands)
+            self.limits, self._islands = successor.limits, successor._islands
         self.is_draining = False
 
     def _can_begin(self) -> bool:
@@ -218,5 +221,11 @@ class Agent:
         self._concluded, self.last_sample = slot.frame, slot.sample
         used = [name for name in heard if name not in estimate.set_aside]
         report = self._stepper.report(slot, estimate, used)
-        alarm_events = self.limits.check(report)
-        return replace(report, alarm_events=alarm_events) if alarm_events else report
+        events = report.events + self._islands.check(report, slot.sample.hertz if slot.sample else None, used)
+        return replace(
+            report,
+            events=events,
+            alarm_events=self.limits.check(report),
+            island_hertz=self._islands.hertz,
+            island=self._islands.island,
+        )

@@ -280,6 +280,8 @@ class AreaProcess:
             notes,
             flows=meter.flows(report),
             flows_of=meter.digest,
+            island_hertz=report.island_hertz,
+            island=report.island,
         )
 
     def _next_checkpoint(self, now: float) -> float:

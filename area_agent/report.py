@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from state_estimators.protocol import BadDatum, Bools, Calibration, Complexes, Event, Floats
+from state_estimators.protocol import BadDatum, Bools, Calibration, Complexes, Event, Floats, Ints
 
 
 class LoggedEvent(Event):
@@ -31,6 +31,8 @@ class Report:
     calibration: Calibration | None = None  # in the first report after the slow loop has learnt more
     far_std: Floats | None = None  # (far ends,) the deviation of each voltage, in pu
     alarm_events: tuple[Event, ...] = ()  # of the grid's limits; `events` are of the estimation
+    island_hertz: tuple[float, ...] = ()  # of each island with an own bus, largest first; NaN if unknown
+    island: Ints | None = None  # (own buses,) a place in those; None while they are all on one
 
     @property
     def all_events(self) -> tuple[Event, ...]:

@@ -1,5 +1,6 @@
 """What areas tell their neighbours and their viewers, and how it becomes bytes and back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -97,6 +98,8 @@ class EstimateMessage:
     events: tuple[EventNote, ...]
     flows: Floats | None = None  # (6, branches); NaN where unknown
     flows_of: int = 0  # a digest of those branches' names
+    island_hertz: tuple[float, ...] = ()  # of each island that its buses are on; NaN if unknown
+    island: NDArray[np.int64] | None = None  # (buses,) a place in those; None while they are all on one
 
 
 @dataclass(frozen=True)
@@ -208,6 +211,8 @@ def _estimate_fields(message: EstimateMessage) -> dict[str, Any]:
         "open_branches": message.open_branches,
         "events": _event_rows(message.events),
         **_flow_fields(message),
+        "island_hertz": [hertz if math.isfinite(hertz) else None for hertz in message.island_hertz],
+        **({} if message.island is None else {"island": pack(message.island, "<u2")}),
     }
 
 
@@ -241,6 +246,9 @@ def _read_estimate(fields: dict[str, Any]) -> EstimateMessage:
     negative = any(columns[column].min(initial=0) < 0 for column in ("vm_pu", "vm_std", "va_std_deg"))
     if negative or quality.max(initial=0) >= len(_FIRST_QUALITIES):
         raise MessageError("magnitude", "a magnitude or deviation is negative, or a quality is unknown")
+    island = unpack(wire.island, count, "<u2").astype(np.int64) if wire.island else None
+    if island is not None and island.max() >= len(wire.island_hertz):
+        raise MessageError("shape", "a bus is on an island that is not listed")
     return EstimateMessage(
         sender=wire.sender,
         time=wire.time,
@@ -250,6 +258,8 @@ def _read_estimate(fields: dict[str, Any]) -> EstimateMessage:
         events=tuple(EventNote(*row) for row in wire.events),
         flows=_read_flows(wire.flows) if wire.flows else None,
         flows_of=wire.flows_of,
+        island_hertz=tuple(math.nan if hertz is None else hertz for hertz in wire.island_hertz),
+        island=island,
         **columns,
     )
 

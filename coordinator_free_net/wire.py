@@ -53,6 +53,8 @@ class EstimateWire(_Wire):
     events: tuple[_Event, ...]
     flows: bytes = b""
     flows_of: _Count = 0
+    island_hertz: tuple[_Figure | None, ...] = ()
+    island: bytes = b""
 
 
 class StatusWire(_Wire):

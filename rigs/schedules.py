@@ -46,7 +46,7 @@ def frames_of(system, publications):
     return [p.report.frame - frame_number(START, system.rate) for p in publications]
 
 
-def field_data(system, seed, switching=(), *, as_in_papers=False, reported=False):
+def field_data(system, seed, switching=(), *, as_in_papers=False, reported=False, frames=FRAMES):
     """Samples and truth. `as_in_papers`, they have the papers' white noise in place of fixed errors."""
     if as_in_papers:
         fixed = ("voltage_transformer", "current_transformer", "resistance", "reactance", "charging")
@@ -57,7 +57,7 @@ def field_data(system, seed, switching=(), *, as_in_papers=False, reported=False
         np.random.default_rng(seed),
     )
     samples, truth, sigma = [], [], system.sigma(system.channels)
-    for sample, voltage in islice(simulator, FRAMES):
+    for sample, voltage in islice(simulator, frames):
         if as_in_papers:
             noise = sigma * (random.normal(size=(len(sigma), 2)) @ [1, 1j])
             sample = replace(sample, phasors=simulator.true_phasors() + noise)

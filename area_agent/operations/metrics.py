@@ -39,6 +39,8 @@ class AreaCollector(Collector):
         yield self._labelled(gauge, "neighbour_age_seconds", "Since its last message.", "neighbour", ages)
         buses = {q.name.lower(): vitals.buses(q) for q in Quality}
         yield self._labelled(gauge, "buses", "Buses in the last frame.", "quality", buses)
+        hertz = {str(island): value for island, value in enumerate(last.island_hertz if last else ())}
+        yield self._labelled(gauge, "frequency_hertz", "Of each island, largest first.", "island", hertz)
         alarms = {str(kind): vitals.agent.limits.standing.counts.get(kind, 0) for kind in ALARM_KINDS}
         yield self._labelled(gauge, "alarms", "Limit alarms that stand.", "kind", alarms)
         yield self._labelled(counter, "events", "Events raised.", "kind", dict(vitals.event_counts))

@@ -11,7 +11,9 @@ from state_estimators.protocol import EventKind
 from topology.system import Area
 
 _GOOD_NEWS = {
+    EventKind.BUS_ENERGISED,
     EventKind.CHANNEL_RECOVERED,
+    EventKind.ISLAND_REJOINED,
     EventKind.LINE_RECLOSED,
     EventKind.NEIGHBOUR_BACK,
     EventKind.OVERLOAD_CLEARED,

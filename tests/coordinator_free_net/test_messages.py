@@ -29,6 +29,13 @@ def test_a_message_comes_back_exactly(message):
     np.testing.assert_equal(vars(decode(encode(message))), vars(message))
 
 
+def test_islands_come_back_and_each_must_be_listed():
+    sent = estimate(island_hertz=(60.1, np.nan), island=np.array([0, 1, 0]))
+    np.testing.assert_equal(vars(decode(encode(sent))), vars(sent))
+    with pytest.raises(MessageError, match="not listed"):
+        decode(rewritten(sent, island_hertz=[60.1]))
+
+
 def test_numpy_scalars_are_sent_as_numbers():
     sent = status(frames=np.int64(3), source_connected=np.True_, latency_ms=np.float32(0.5))
     assert decode(encode(sent)) == status(frames=3, latency_ms=0.5)
