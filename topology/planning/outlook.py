@@ -24,6 +24,7 @@ from user_files.errors import InputError
 
 NEXT_PMUS = 5
 _CANDIDATES = 150
+_CANDIDATE_BUSES = 300_000  # candidates times buses, which the time follows
 _WORTHLESS_PU = 0.1  # a deviation that says nothing
 _FINEST_PU = 1e-6  # no row is trusted beyond this voltage, so that the factor keeps its digits
 _SET_POINT_PU = 0.01
@@ -283,8 +284,9 @@ def _best_pmus(system: System, rows: _Rows, covariance: _Covariance) -> Iterator
     own, closed = covariance.variance.sum(axis=1), grid.branches.ends[grid.branches.in_service]
     promise = own + np.bincount(closed.ravel(), own[closed[:, ::-1].ravel()], grid.bus_count)
     ranked = np.argsort(-promise, kind="stable")
+    count = min(_CANDIDATES, max(4 * NEXT_PMUS, _CANDIDATE_BUSES // grid.bus_count))
     # A PMU seldom saves more once another is added, so only the leader's saving needs working out again.
-    queue = [(-np.inf, bus, -1) for bus in sorted(system.buses[ranked[free[ranked]][:_CANDIDATES]].tolist())]
+    queue = [(-np.inf, bus, -1) for bus in sorted(system.buses[ranked[free[ranked]][:count]].tolist())]
     added = 0
     while queue and added < NEXT_PMUS:
         _, bus, as_of = heapq.heappop(queue)
