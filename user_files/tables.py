@@ -53,9 +53,10 @@ def column_key(name: str) -> str:
 
 
 def quoted(cell: str) -> str:
-    """A cell for a message, cut short when it is long."""
+    """A cell for a message, on one line and cut short when it is long."""
     text = cell.strip()
-    return f"'{text}'" if len(text) <= 40 else f"'{text[:40]}…'"
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:40])
+    return f"'{shown}'" if len(text) <= 40 else f"'{shown}…'"
 
 
 class Table(ABC):

@@ -74,6 +74,7 @@ def test_units_and_zone_may_be_given_for_the_whole_file(tmp_path):
     [
         ("noon,vm,5,1,0.01", "noon"),
         ("1,volts,5,1,0.01", "not a kind"),
+        ("1,\x1b[32mvm,5,1,0.01", r"'\\x1b\[32mvm' is not"),
         ("1,p,5-99,1,0.01", "no branch 5-99"),
         ("1,p,05-Jun,1,0.01", "is a date"),
         ("1,vm,5,high,0.01", "high"),
