@@ -88,7 +88,8 @@ class BadData:
 
     def fallible(self, frame: Readings) -> Bools:
         """The rows to doubt first in a conflict: those that read zero, and those lately rejected twice."""
-        jumped = frame.number - self.last_jump < TUNING.jump_frames
+        age = frame.number - self.last_jump  # negative for a jump in a later frame, which has begun too
+        jumped = (age >= 0) & (age < TUNING.jump_frames)
         return ((frame.sizes < TUNING.zero_sigmas) | jumped) & frame.possible
 
     def exclude_found(self, findings: Findings) -> None:

@@ -283,8 +283,7 @@ class Fused:
         believed = frame.readings.possible & used
         if frame.local.doubted is not None:
             believed &= ~frame.local.doubted
-        if np.count_nonzero(self._bad_data.excluded):
-            believed &= ~self._rows.of_unlit_buses(frame.readings)
+        believed &= ~self._rows.of_unlit_buses(frame.readings)
         return self._grading.quality(believed[channels], used[channels], frame.topology.conducting, heard)
 
     def _found_open(self, frame: _OpenFrame) -> tuple[int, ...]:

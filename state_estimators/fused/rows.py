@@ -75,7 +75,8 @@ class Rows:
     def of_unlit_buses(self, frame: Readings) -> Bools:
         """The zeros at buses whose voltage reads zero. They fit a dead bus as well as a live one."""
         zero = frame.possible & (frame.sizes < TUNING.flowing_sigmas)
-        return zero & np.isin(self.column, self.column[zero & self.is_voltage])
+        unlit = zero & self.is_voltage
+        return zero & np.isin(self.column, self.column[unlit]) if np.count_nonzero(unlit) else unlit
 
     def read(self, phasors: Complexes, number: int, scale: float) -> Readings:
         declared = np.zeros(self.count, complex)
