@@ -112,8 +112,8 @@ def check_against_network(
     noise = noise * np.select([frames >= 15, frames >= 5], [0.5, 1.5], 5.0) + restless * spread
     fit = NetworkFit(system.h, np.hypot(noise, MODEL_ERROR * np.abs(phasors) * ~is_voltage), used)
 
-    as_degrees = fit.misfit(phasors)
-    as_radians = fit.misfit(_steady(magnitudes, angles, is_voltage)[0])
+    as_degrees = fit.loss(phasors)
+    as_radians = fit.loss(_steady(magnitudes, angles, is_voltage)[0])
     cure = "Give angles in degrees: multiply radians by 57.29578."
     if tags:
         cure = f"Check which angles are deg and which rad in {tags}."
@@ -130,9 +130,9 @@ def check_against_network(
     if reversals:
         one_mended[list(reversals[0].rows)] *= -1
     # On lines with no resistance these two mistakes look alike.
-    all_reversed, mirrored = fit.misfit(np.where(is_voltage, phasors, -phasors)), fit.misfit(phasors.conj())
+    all_reversed, mirrored = fit.loss(np.where(is_voltage, phasors, -phasors)), fit.loss(phasors.conj())
     mended = min(all_reversed, mirrored)
-    if _far_worse(as_degrees, mended) and mended < fit.misfit(one_mended) / 2:
+    if _far_worse(as_degrees, mended) and mended < fit.loss(one_mended) / 2:
         if mirrored < all_reversed:
             cure = "A phasor that leads has a positive angle: change the sign of every angle."
             if tags:
@@ -180,8 +180,8 @@ def _against_power_flow(system: System, phasors: Complexes, seen: Bools, pmu_of:
     return found
 
 
-def _far_worse(misfit: float, other: float) -> bool:
-    return misfit > 4 * other + 10
+def _far_worse(loss: float, other: float) -> bool:
+    return loss > 4 * other + 10
 
 
 def _report_reversals(

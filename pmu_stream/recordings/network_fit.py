@@ -43,7 +43,7 @@ class NetworkFit:
         whitened = self._whitened(phasors)
         return whitened - self._gain.h @ self._factor.solve(self._gain.adjoint @ whitened)
 
-    def misfit(self, phasors: Complexes) -> float:
+    def loss(self, phasors: Complexes) -> float:
         return float(np.abs(self.residual(phasors)).sum())
 
     def reversals(self, phasors: Complexes, pmu_of_current: Ints) -> tuple[list[Reversal], int]:

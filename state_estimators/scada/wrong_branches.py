@@ -50,12 +50,12 @@ def possible_wrong_branches(
     one_away = sp.csr_array((touches @ neighbours) > 0)
     own = sp.csr_array((abs(patterns[:, ::PARTS]) + abs(patterns[:, 1::PARTS])).T > 0)
 
-    def surprise(members: sp.csr_array, suspects: np.ndarray, readings: np.ndarray) -> Floats:
+    def excess(members: sp.csr_array, suspects: np.ndarray, readings: np.ndarray) -> Floats:
         expected = suspect.mean() * (members @ readings)
         return (members @ suspects - expected) / np.sqrt(expected + 0.5)
 
     at_bus = np.bincount(bus, suspect, count), np.bincount(bus, minlength=count)
-    merit = np.maximum(surprise(own, 1.0 * suspect, np.ones(len(bus))), surprise(one_away, *at_bus))
+    merit = np.maximum(excess(own, 1.0 * suspect, np.ones(len(bus))), excess(one_away, *at_bus))
     possible = np.flatnonzero((one_away @ at_bus[0] >= 2) & (own.sum(axis=1) > 0))
 
     tested = []
