@@ -210,6 +210,8 @@ def test_areas_outlast_their_source_and_a_full_disk_and_refuse_another_method(tm
         for _ in range(2):  # the second time, the stamps start over
             assert grid.start_replay(recording).wait(120) == 0
         wait_until(lambda: grid.frame_count("A1") == 2 * FRAMES, "both replays")
+        status = gridhorizon("status", grid.path, "--area", "A1", "--json", "--wait", 30, status=1)
+        assert "are being dropped (No space left" in status.stdout
         assert grid.stop("A1") == [0]
         events = {entry["event"]: entry for entry in grid.log("A1")}
         assert "method is 'pmhe'" in events["neighbour_mismatch"]["detail"]
