@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from gridhorizon.dashboard.diagram import describe_grid
+from gridhorizon.dashboard.drawing.diagram import describe_grid
 from rigs.dashboard import StandIns, chromium, served
 from rigs.live_grid import live_grid
 

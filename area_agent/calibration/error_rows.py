@@ -62,9 +62,13 @@ class ErrorRow:
 
     @property
     def severity(self) -> tuple[float, float]:
-        """What is surely there, then what may be, both in declared deviations."""
-        declared = self.declared or np.finfo(float).eps
-        return max(abs(self.error) - 2 * self.std, 0) / declared, abs(self.error) / declared
+        return severity_of(self.error, self.std, self.declared)
+
+
+def severity_of(error: float, std: float, declared: float) -> tuple[float, float]:
+    """What is surely there, then what may be, both in declared deviations."""
+    declared = declared or float(np.finfo(float).eps)
+    return max(abs(error) - 2 * std, 0) / declared, abs(error) / declared
 
 
 def rows_of(entry: Entry) -> Iterator[ErrorRow]:

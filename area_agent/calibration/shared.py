@@ -13,7 +13,7 @@ MOST_SHARED = 30
 _PERIOD_S = 2.0
 
 
-def calibration_note(rows: list[ErrorRow]) -> CalibrationNote:
+def calibration_note(rows: list[ErrorRow], most: int = MOST_SHARED) -> CalibrationNote:
     """The worst errors with their histories. Never the operating points, which are averaged measurements."""
 
     def note(row: ErrorRow) -> ErrorNote:
@@ -23,7 +23,7 @@ def calibration_note(rows: list[ErrorRow]) -> CalibrationNote:
         declared = float(row.scale * row.declared)
         return ErrorNote(row.element, row.quantity, row.finding, row.rival, declared, readings)
 
-    worst = sorted(rows, key=lambda row: row.severity, reverse=True)[:MOST_SHARED]
+    worst = sorted(rows, key=lambda row: row.severity, reverse=True)[:most]
     return CalibrationNote(
         dict(Counter(row.finding for row in rows)), tuple(n for n in map(note, worst) if n.history)
     )

@@ -1,10 +1,12 @@
 """The page's files: ours, and plotly.js from the `plotly` package, so that nothing is fetched."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -26,7 +28,7 @@ class Asset:
 
 
 def load_assets() -> dict[str, Asset]:
-    bodies = {file.name: file.read_bytes() for file in (files(__package__) / "page").iterdir()}
+    bodies = dict(_files_in(files(__package__) / "page", ""))
     bodies[_CHART_LIBRARY] = library = _chart_library()
     # The library adds an inline style for maps, which our policy forbids, unless that style's id is taken.
     style_ids = re.findall(rb'getElementById\("([0-9a-f]{64})"\)', library)
@@ -37,6 +39,14 @@ def load_assets() -> dict[str, Asset]:
         for name, body in bodies.items()
         if Path(name).suffix in _MEDIA_TYPES
     }
+
+
+def _files_in(folder: Traversable, prefix: str) -> Iterator[tuple[str, bytes]]:
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _files_in(entry, f"{prefix}{entry.name}/")
+        else:
+            yield prefix + entry.name, entry.read_bytes()
 
 
 def _chart_library() -> bytes:

@@ -1,7 +1,7 @@
 """The latest events of all areas, each once, though status messages repeat them."""
 
-from bisect import insort
-from collections import defaultdict
+from bisect import bisect_left, insort
+from collections import Counter, defaultdict
 from operator import itemgetter
 from typing import Any
 
@@ -12,6 +12,7 @@ MOST_CHARACTERS = 200
 REPEAT_WITHIN_S = 60
 
 _topic = itemgetter("area", "kind", "subject")
+_Item = tuple[float, int, dict[str, Any]]  # when it happened, its id, and the entry
 
 
 def plain(text: str) -> str:
@@ -20,10 +21,14 @@ def plain(text: str) -> str:
 
 
 class EventLog:
-    def __init__(self) -> None:
-        self._entries: list[tuple[float, dict[str, Any]]] = []
+    """Nothing pushes all else off the list: repeats are counted, and the commonest kind gives way first."""
+
+    def __init__(self, most: int = MOST_EVENTS) -> None:
+        self._items: list[_Item] = []
+        self._latest: dict[tuple[str, ...], _Item] = {}  # of each topic
+        self._kinds: Counter[str] = Counter()
         self._known: defaultdict[str, dict[int, None]] = defaultdict(dict)
-        self._count = 0
+        self._most, self._count = most, 0
 
     def knows(self, area: str, note: EventNote) -> bool:
         return hash(note) in self._known[area]
@@ -36,16 +41,26 @@ class EventLog:
         if len(known) > 2 * MOST_EVENTS:
             del known[next(iter(known))]
         self._count += 1
-        texts = {"kind": plain(note.kind), "subject": plain(note.subject), "detail": plain(note.detail)}
-        entry = {"id": self._count, "time": note.time, "area": area, **texts, "count": 1}
-        for at, (then, earlier) in enumerate(self._entries):
-            # Something that flaps must not push all else off the list.
-            if 0 <= happened_at - then <= REPEAT_WITHIN_S and _topic(earlier) == _topic(entry):
-                entry["count"] = earlier["count"] + 1
-                del self._entries[at]
-                break
-        insort(self._entries, (happened_at, entry), key=lambda pair: pair[0])
-        del self._entries[:-MOST_EVENTS]
+        kind = plain(note.kind)
+        texts = {"kind": kind, "subject": plain(note.subject), "detail": plain(note.detail)}
+        entry = {"id": self._count, "time": note.time, "area": area, **texts}
+        entry |= {"count": 1, "first_time": note.time}
+        earlier = self._latest.get(_topic(entry))
+        if earlier and 0 <= happened_at - earlier[0] <= REPEAT_WITHIN_S:
+            entry |= {"count": earlier[2]["count"] + 1, "first_time": earlier[2]["first_time"]}
+            self._remove(earlier)
+        self._latest[_topic(entry)] = item = (happened_at, self._count, entry)
+        insort(self._items, item)
+        self._kinds[kind] += 1
+        if len(self._items) > self._most:
+            most = max(self._kinds.values())
+            self._remove(next(item for item in self._items if self._kinds[item[2]["kind"]] == most))
 
     def newest_first(self) -> list[dict[str, Any]]:
-        return [entry for _, entry in reversed(self._entries)]
+        return [entry for _, _, entry in reversed(self._items)]
+
+    def _remove(self, item: _Item) -> None:
+        del self._items[bisect_left(self._items, item[:2])]
+        self._kinds -= Counter([item[2]["kind"]])
+        if self._latest.get(_topic(item[2])) is item:
+            del self._latest[_topic(item[2])]

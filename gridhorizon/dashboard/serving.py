@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from aiohttp import web
@@ -16,6 +17,7 @@ from aiohttp.http import HttpProcessingError
 from coordinator_free_net.keys import Keys, viewer_keys
 from coordinator_free_net.viewer import Viewer
 from gridhorizon.dashboard.guard import host_name
+from gridhorizon.dashboard.review.reading import open_results
 from gridhorizon.dashboard.routes import Dashboard
 from gridhorizon.jobs.stop_signal import stop_on_signals
 from topology.system import System
@@ -24,7 +26,15 @@ from user_files.errors import InputError
 _POLL_S = 0.025
 
 
-def watch(system: System, host: str, port: int, further_names: Sequence[str], keys: Path | None) -> None:
+def watch(
+    system: System,
+    host: str,
+    port: int,
+    further_names: Sequence[str],
+    keys: Path | None,
+    results: Sequence[Path] = (),
+) -> None:
+    """Serve the running areas, or else these result files."""
     if system.spec.bundle:
         cause = f"this bundle describes area {system.spec.bundle} alone"
         raise InputError(system.path, cause, "Use the whole system file, or the viewer's bundle.")
@@ -32,11 +42,14 @@ def watch(system: System, host: str, port: int, further_names: Sequence[str], ke
         if not host_name(name) or "*" in name:
             cure = "Give the name as it stands in the browser's address, such as grid.example.org."
             raise InputError(f"--allow-host {name}", "this is not a host name", cure)
-    loaded_keys = viewer_keys(keys, system.area_names) if keys else None
-    with listening(host, port) as listener:
+    loaded_keys = viewer_keys(keys, system.area_names) if keys and not results else None
+    with (
+        listening(host, port) as listener,
+        open_results(system, results) if results else nullcontext() as review,
+    ):
         if not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
             print("warning: there is no login, so all who can reach this port see the grid", file=sys.stderr)
-        dashboard = Dashboard(system, [name for name in map(host_name, [host, *further_names]) if name])
+        dashboard = Dashboard(system, filter(None, map(host_name, [host, *further_names])), review)
         asyncio.run(serve(dashboard, listener, loaded_keys, stop_on_signals()))
 
 
@@ -68,7 +81,8 @@ async def serve(
     system, picture = dashboard.system, dashboard.picture
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     runner = web.AppRunner(dashboard.app, access_log=None, shutdown_timeout=0.1, keepalive_timeout=30)
-    with Viewer({name: system.addresses(name).publish for name in system.area_names}, keys=keys) as viewer:
+    followed = () if dashboard.review else system.area_names
+    with Viewer({name: system.addresses(name).publish for name in followed}, keys=keys) as viewer:
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()

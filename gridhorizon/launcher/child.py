@@ -113,16 +113,26 @@ def _recorded(job: notes.ReplayJob, source: notes.Recorded, parent: Parent) -> I
 
 def _simulated(job: notes.ReplayJob, source: notes.Simulated, parent: Parent) -> Iterator[Sample]:
     from pmu_stream.simulation import simulate
+    from pmu_stream.synthetic.field.faults import Fault
+    from pmu_stream.synthetic.field.simulator import FieldSimulator
 
     simulator = simulate(job.system, source.scenario, seed=source.seed, start=source.start)
+    field = simulator if isinstance(simulator, FieldSimulator) else None
 
     def disturb(disturbance: notes.Disturbance) -> notes.Disturbed:
         refusal = None
         try:
-            getattr(simulator, disturbance.action)(disturbance.subject)
+            if disturbance.action not in notes.FIELD_ACTIONS:
+                getattr(simulator, disturbance.action)(disturbance.subject)
+            elif field:
+                kind, begins = notes.FIELD_ACTIONS[disturbance.action]
+                (field.begin if begins else field.end)(Fault(kind, disturbance.subject))
+            else:
+                refusal = "Only field data have this fault. Start the demo with --method hybrid."
         except InputError as error:
             refusal = str(error)
-        return notes.Disturbed(refusal, simulator.corrupted, simulator.tripped)
+        faults = tuple((fault.kind, fault.subject) for fault in field.faults) if field else ()
+        return notes.Disturbed(refusal, simulator.corrupted, simulator.tripped, faults)
 
     parent.on_disturbance = disturb
     for sample, truth in islice(simulator, source.frames):

@@ -47,11 +47,25 @@ class ReplayJob:
     live: bool
 
 
+Action = Literal[
+    "corrupt", "restore", "trip", "reclose", "miswire", "rewire", "shut_down", "energise", "island", "rejoin"
+]
+# Those that only field data have: the kind of fault, and whether it begins.
+FIELD_ACTIONS = {
+    "miswire": ("miswire", True),
+    "rewire": ("miswire", False),
+    "shut_down": ("dead", True),
+    "energise": ("dead", False),
+    "island": ("island", True),
+    "rejoin": ("island", False),
+}
+
+
 @dataclass(frozen=True)
 class Disturbance:
     """Asked of a simulating replayer."""
 
-    action: Literal["corrupt", "restore", "trip", "reclose"]
+    action: Action
     subject: str
 
 
@@ -62,6 +76,7 @@ class Disturbed:
     refusal: str | None
     corrupted: tuple[str, ...]
     tripped: tuple[str, ...]
+    field_faults: tuple[tuple[str, str], ...] = ()  # the kind and subject of each
 
 
 @dataclass(frozen=True)

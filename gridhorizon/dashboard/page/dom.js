@@ -11,8 +11,11 @@ export function element(tag, attributes, ...children) {
 
 export const badge = (tone, text) => element("span", { class: "badge", "data-tone": tone }, text);
 
-/** A click on it is caught at the document, and shows the bus. */
-export const busLink = (number, text) => element("button", { class: "link", "data-bus": number }, text);
+/** A click on it is caught at the document, and makes these changes to the user's choices. */
+export const link = (changes, text) =>
+  element("button", { class: "link", "data-choice": JSON.stringify(changes) }, text);
+
+export const tableRow = (...cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, cell)));
 
 /** Touches only what differs, so that focus, selection and a click under way survive an update. */
 export function show(parent, ...children) {
@@ -25,20 +28,12 @@ function patch(parent, wanted) {
   const fresh = [...wanted.childNodes];
   fresh.forEach((node, at) => {
     if (!old[at]) parent.append(node);
+    else if (old[at].isEqualNode(node)) return;
     else if (old[at].cloneNode().isEqualNode(node.cloneNode())) patch(old[at], node);
     else old[at].replaceWith(node);
   });
   for (const node of old.slice(fresh.length)) node.remove();
 }
-
-export const counted = (count, one, many = `${one}s`) =>
-  `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
-
-export const utc = (seconds) =>
-  new Date(seconds * 1000)
-    .toISOString()
-    .split("T")
-    .map((part, at) => (at ? part.slice(0, 8) : part));
 
 export const darkMode = matchMedia("(prefers-color-scheme: dark)");
 
@@ -55,6 +50,9 @@ export function themeColours() {
     "tie",
     "rim",
     "bad",
+    "island",
+    "dead",
+    "arrow",
     "warn-mark",
   ];
   const colours = names.map((name) => [name, style.getPropertyValue(`--${name}`).trim()]);

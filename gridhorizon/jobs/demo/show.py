@@ -17,6 +17,7 @@ from gridhorizon.launcher import notes
 from gridhorizon.launcher.cluster import Cluster
 from state_estimators.protocol import Options
 from topology.loading import load_system
+from topology.system import System
 
 COMPARED = ("fused", "mpmhe", "wls")
 ON_THE_PAPERS_DATA = ("mpmhe", "pmhe", "wls", "fused")
@@ -37,11 +38,13 @@ def world_of(method: str) -> World:
     return FIELD if find_method(method).infers else MOVING
 
 
-def demo_cluster(method: str, seed: int, frames: int | None) -> tuple[Cluster, notes.Simulated]:
+def demo_cluster(
+    method: str, seed: int, frames: int | None, system: System | None = None
+) -> tuple[Cluster, notes.Simulated]:
     """The demo's processes, started."""
     world = world_of(method)
     source = notes.Simulated(world.scenario, seed, start=float(int(time.time())), frames=frames)
-    return Cluster(load_system(world.system), source, method, Options(), live=True), source
+    return Cluster(system or load_system(world.system), source, method, Options(), live=True), source
 
 
 def run_demo(method: str, seed: int, frames: int) -> None:

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.path import Path as Outline
 from scipy.spatial.distance import pdist
 
-from gridhorizon.dashboard.diagram import describe_grid
+from gridhorizon.dashboard.drawing.diagram import describe_grid
 from tests.topology.small_grids import network, random_links, write_system
 from topology.loading import load_system
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from coordinator_free_net.messages import EventNote
-from gridhorizon.dashboard.history import MOST_BUS_FRAMES, History, frame_stride
-from gridhorizon.dashboard.picture import Picture
+from gridhorizon.dashboard.live.history import MOST_BUS_FRAMES, History, frame_stride
+from gridhorizon.dashboard.live.picture import Picture
 from rigs.dashboard import FIRST_FRAME, estimate, status
 from topology.loading import load_system
 

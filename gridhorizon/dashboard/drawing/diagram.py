@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gridhorizon.dashboard.layout import as_points, bus_places
-from gridhorizon.dashboard.territories import territories
+from gridhorizon.dashboard.documents import API_FORMAT, listed
+from gridhorizon.dashboard.drawing.layout import as_points, bus_places
+from gridhorizon.dashboard.drawing.territories import territories
 from topology.grid import BusKind
 from topology.system import System
-
-API_FORMAT = 1
 
 
 def default_reference(system: System) -> int:
@@ -23,6 +22,8 @@ def describe_grid(system: System) -> dict[str, Any]:
         "format": API_FORMAT,
         "name": system.path.stem,
         "rate": system.rate,
+        "frequency": system.frequency,
+        "typical_mva": grid.typical_mva,
         "reference": default_reference(system),
         "buses": {
             "number": system.buses.tolist(),
@@ -30,12 +31,15 @@ def describe_grid(system: System) -> dict[str, Any]:
             "area": [names[position] for position in system.area_of_bus.tolist()],
             "pmu": np.isin(system.buses, [pmu.bus for pmu in system.pmus]).tolist(),
             "base_kv": grid.buses.base_kv.tolist(),
+            "vm_min": listed(grid.buses.voltage_limits[:, 0]),
+            "vm_max": listed(grid.buses.voltage_limits[:, 1]),
             "place": as_points(places).round(3).tolist(),
         },
         "branches": {
             "name": [name for name, _ in grid.end_names],
             "ends": system.buses[grid.branches.ends].tolist(),
             "in_service": grid.branches.in_service.tolist(),
+            "rating_mva": listed(grid.base_mva * grid.branches.rating),
         },
         "channels": [channel.name for channel in system.channels],
         "areas": [

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree, Voronoi
 
-from gridhorizon.dashboard.layout import as_points
+from gridhorizon.dashboard.drawing.layout import as_points
 from topology.grid import Complexes, Ints
 
 _SHORE_DIRECTIONS = 14

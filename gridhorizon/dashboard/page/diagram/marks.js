@@ -14,7 +14,9 @@ function paint(pen, fill, stroke, width) {
   pen.stroke();
 }
 
-export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspect }) {
+export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspect, alarm }) {
+  if (quality === "dead") return drawDead(pen, theme, x, y, Math.max(radius, 5.5));
+  if (alarm) drawAlarm(pen, theme, x, y, radius, alarm);
   if (radius < OUTLINED_FROM_PX && quality === "ok" && colour && !suspect) {
     pen.fillStyle = colour;
     return pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
@@ -37,6 +39,13 @@ export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspec
     ]);
     paint(pen, theme.bad, theme.rim, 1);
   }
+  if (quality === "inferred" && radius >= OUTLINED_FROM_PX) {
+    pen.setLineDash([2, 2]);
+    pen.beginPath();
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+    paint(pen, theme.panel, theme.text, 1);
+    pen.setLineDash([]);
+  }
   const size = quality && quality !== "ok" ? 0.6 * radius : radius;
   pen.beginPath();
   if (pmu) pen.rect(x - 0.92 * size, y - 0.92 * size, 1.84 * size, 1.84 * size);
@@ -45,7 +54,39 @@ export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspec
   if (suspect) drawFlag(pen, theme, x + radius + 2, y - radius - 2);
 }
 
-function drawFlag(pen, theme, x, y) {
+function drawDead(pen, theme, x, y, radius) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 2 * Math.PI);
+  paint(pen, theme.dead, theme.text, 1.5);
+  pen.beginPath();
+  for (const slope of [1, -1]) {
+    pen.moveTo(x - 0.45 * radius, y - 0.45 * radius * slope);
+    pen.lineTo(x + 0.45 * radius, y + 0.45 * radius * slope);
+  }
+  paint(pen, null, "#fff", 1.8);
+}
+
+/** A ring with a point that shows which way the voltage is out. */
+function drawAlarm(pen, theme, x, y, radius, kind) {
+  const [reach, up] = [radius + 3, kind === "voltage_high" ? -1 : 1];
+  pen.beginPath();
+  pen.arc(x, y, reach, 0, 2 * Math.PI);
+  paint(pen, theme.panel, theme.bad, 2.5);
+  polygon(pen, x - reach - 6, y, [[-3.5, -3.5 * up], [3.5, -3.5 * up], [0, 4 * up]]);
+  paint(pen, theme.bad, theme.bad, 1);
+}
+
+/** Each arrow is [x, y, dx, dy, size]: its middle, and a unit vector. */
+export function drawArrows(pen, colour, arrows) {
+  pen.fillStyle = colour;
+  for (const [x, y, dx, dy, size] of arrows) {
+    const corners = [[1, 0], [-0.8, 0.75], [-0.8, -0.75]];
+    polygon(pen, x, y, corners.map(([on, off]) => [size * (on * dx - off * dy), size * (on * dy + off * dx)]));
+    pen.fill();
+  }
+}
+
+export function drawFlag(pen, theme, x, y) {
   pen.beginPath();
   pen.arc(x, y, 7, 0, 2 * Math.PI);
   paint(pen, theme.bad, theme.panel, 1.5);
@@ -62,13 +103,17 @@ export function drawRing(pen, x, y, radius, colour, dashes = []) {
   pen.setLineDash([]);
 }
 
-/** `lines` are pairs of points. `kind` is line, tie, idle (out of service in the case) or open. */
+/** `lines` are pairs of points. A branch that is `idle` is out of service in the case. */
 export function drawLines(pen, theme, lines, kind, weight = 1) {
   const [colour, width, dashes] = {
     line: [theme.line, 1.1 * weight, []],
     tie: [theme.tie, 1.8 * weight, []],
     idle: [theme.line, 1.1 * weight, [2, 4]],
     open: [theme.bad, 2.5, [5, 4]],
+    heavy: [theme["warn-mark"], 3.5, []],
+    overload: [theme.bad, 6, []],
+    core: [theme.panel, 1.5, []],
+    chosen: [theme.band, 13, []],
   }[kind];
   pen.setLineDash(dashes);
   for (const [from, to] of lines) {
@@ -78,6 +123,7 @@ export function drawLines(pen, theme, lines, kind, weight = 1) {
     paint(pen, null, colour, width);
   }
   pen.setLineDash([]);
+  if (kind === "overload") drawLines(pen, theme, lines, "core");
 }
 
 export function drawCross(pen, theme, x, y) {
@@ -104,39 +150,4 @@ export function hatching(pen, theme) {
   tile.globalAlpha = 0.55;
   paint(tile, null, theme.muted, 1);
   return pen.createPattern(tile.canvas, "repeat");
-}
-
-/** For each entry of the key, how to draw it on a canvas of 26 by 24. */
-export function keyEntries(theme) {
-  const bus =
-    (look, radius = 5) =>
-    (pen) =>
-      drawBus(pen, theme, 13, 13, radius, { colour: "#b5d0e6", ...look });
-  const line = (kind) => (pen) =>
-    drawLines(
-      pen,
-      theme,
-      [
-        [
-          [1, 13],
-          [25, 13],
-        ],
-      ],
-      kind,
-    );
-  return {
-    Bus: bus({}),
-    PMU: bus({ pmu: true }),
-    "Tie line": line("tie"),
-    Reference: (pen) => drawRing(pen, 13, 13, 3, theme.text, [3, 2]),
-    Degraded: bus({ quality: "degraded" }, 6),
-    Unobservable: bus({ quality: "unobservable" }),
-    "Bad or silent": (pen) => drawFlag(pen, theme, 13, 13),
-    "Open line": (pen) => (line("open")(pen), drawCross(pen, theme, 13, 13)),
-    "No live data": (pen) => {
-      pen.fillStyle = hatching(pen, theme);
-      pen.fillRect(2, 4, 22, 18);
-      bus({ quality: "stale", colour: null })(pen);
-    },
-  };
 }

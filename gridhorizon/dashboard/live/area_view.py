@@ -1,70 +1,68 @@
 """What has been heard of one area, and how long ago."""
 
 import math
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
-from coordinator_free_net.messages import EventNote, StatusMessage
+import numpy as np
+
+from area_agent.limits.flows import FLOW_QUANTITIES, branch_digest
+from coordinator_free_net.messages import AlarmNote, StatusMessage
+from gridhorizon.dashboard.documents import QUANTITIES, Document
 from gridhorizon.dashboard.event_log import plain
-from gridhorizon.dashboard.history import History
-from state_estimators.protocol import EventKind
+from gridhorizon.dashboard.faults import Faults
+from gridhorizon.dashboard.live.history import History
+from gridhorizon.dashboard.snapshot import TURN_S, offset_hz
 from topology.grid import Floats
 from topology.system import Area
 
-QUANTITIES = ("vm_pu", "va_deg", "vm_std", "va_std_deg", "quality")
 DEAD_AFTER_S = 1.25  # five status messages
+_MOST_TROUBLES = 10
 
 Condition = Literal["waiting", "live", "no_frames", "dead", "refused"]
 
 
+class AreaFrame(NamedTuple):
+    values: Floats  # (quantities, own buses)
+    flows: Floats | None  # (flow quantities, the area's branches)
+    opened: list[int]  # among the system's branches
+
+
 class AreaView:
-    def __init__(self, area: Area, rate: int, stride: int, now: float) -> None:
-        self.name, self.bus_rows = area.name, area.bus_rows
-        self.history = History((len(QUANTITIES), area.own_count), rate, stride)
-        self.recent: dict[int, Floats] = {}  # the last second, frame by frame: (quantities, buses)
+    def __init__(self, area: Area, rate: int, bus_stride: int, flow_stride: int, now: float) -> None:
+        self.name, self.buses, self.bus_rows = area.name, area.buses, area.bus_rows
+        self.branch_rows, self.branch_digest = area.branch_rows, branch_digest(area)
+        self.meters = area.grid.branches.ends[:, 0] < area.own_count  # it has the branch's from bus
+        self.history = History((len(QUANTITIES), area.own_count), rate, bus_stride)
+        self.flow_history = History((len(FLOW_QUANTITIES), len(area.branch_rows)), rate, flow_stride)
+        self.recent: dict[int, AreaFrame] = {}  # the last second
         self.newest: int | None = None
         self.status: StatusMessage | None = None
         self.refusal: str | None = None
-        self.open_branches: set[int] = set()
+        self.faults = Faults(area)
         self._branch_rows = set(area.branch_rows.tolist())
         self._neighbours = [border.neighbour for border in area.borders]
-        self._channels = {channel.name for channel in area.channels}
-        self._pmus = {str(pmu.bus) for pmu in area.pmus}
-        self._bad_channels: set[str] = set()
-        self._silent_pmus: set[str] = set()
         self._rate, self._started_at = rate, now
         self._heard_at = self._frame_at = -math.inf
 
-    def take_frame(self, frame: int, values: Floats, open_branches: set[int], now: float) -> None:
+    def take_frame(self, frame: int, told: AreaFrame, now: float) -> None:
         self._heard_at = now
         if frame == self.newest:
             return  # a repeat is no news
         if self.newest is not None and not 0 < frame - self.newest <= self._rate:
             self.recent.clear()
         self.newest, self._frame_at = frame, now
-        self.recent[frame] = values
+        opened = [branch for branch in told.opened if branch in self._branch_rows]
+        self.recent[frame] = AreaFrame(told.values, told.flows, opened)
         while (oldest := next(iter(self.recent))) < frame - self._rate:
             del self.recent[oldest]
-        self.history.put(frame, values)
-        self.open_branches = open_branches & self._branch_rows
+        self.history.put(frame, told.values)
+        if told.flows is not None:
+            self.flow_history.put(frame, told.flows)
 
     def take_status(self, status: StatusMessage, now: float) -> None:
         if self.status and (status.frames < self.status.frames or self.condition(now) == "dead"):
-            self._bad_channels.clear()
-            self._silent_pmus.clear()
+            self.faults.clear()
         self.status, self._heard_at = status, now
-
-    def take_event(self, note: EventNote) -> None:
-        match note.kind:
-            case EventKind.BAD_CHANNEL if note.subject in self._channels:
-                self._bad_channels.add(note.subject)
-            case EventKind.CHANNEL_RECOVERED:
-                self._bad_channels.discard(note.subject)
-            case EventKind.PMU_SILENT if note.subject in self._pmus:
-                self._silent_pmus.add(note.subject)
-            case EventKind.PMU_BACK:
-                self._silent_pmus.discard(note.subject)
-            case EventKind.ESTIMATOR_RESTARTED:
-                self._bad_channels.clear()
 
     def condition(self, now: float) -> Condition:
         if now - self._heard_at <= DEAD_AFTER_S:
@@ -73,7 +71,19 @@ class AreaView:
             return "refused"
         return "waiting" if now - self._started_at <= DEAD_AFTER_S else "dead"
 
-    def describe(self, now: float) -> dict[str, Any]:
+    def offset_hz(self, frame: int) -> Floats:
+        """Of each own bus, in one of the recent frames."""
+        wanted = frame - max(1, round(TURN_S * self._rate))
+        earlier = next(other for other in self.recent if other >= wanted)
+        if 2 * (frame - earlier) < frame - wanted:
+            return np.full(len(self.bus_rows), np.nan)
+        seconds = (frame - earlier) / self._rate
+        return offset_hz(self.recent[earlier].values, self.recent[frame].values, seconds)
+
+    def alarms(self) -> list[AlarmNote]:
+        return self.faults.own_alarms(self.status.alarms) if self.status else []
+
+    def describe(self, now: float) -> Document:
         """Figures that an area gave before it fell silent are left out."""
         condition = self.condition(now)
         status = self.status if condition in ("live", "no_frames") else None
@@ -90,6 +100,6 @@ class AreaView:
             "latency_ms": working and round(working.latency_ms, 1),
             "deadline_misses": status and status.deadline_misses,
             "neighbours": {name: standings[name] for name in self._neighbours if name in standings},
-            "bad_channels": sorted(self._bad_channels) if working else [],
-            "silent_pmus": sorted(map(int, self._silent_pmus)) if working else [],
+            "troubles": list(map(plain, status.troubles[:_MOST_TROUBLES])) if status else [],
+            **self.faults.describe(working is not None),
         }

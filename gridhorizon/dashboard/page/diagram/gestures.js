@@ -1,15 +1,26 @@
 // Mouse, touch and keyboard on the diagram.
 
-import { byId } from "./dom.js";
+import { byId } from "../dom.js";
 
 const REACH_PX = 18;
+const BRANCH_REACH_PX = 7;
 const CLICK_SLACK_PX = 5;
 const ZOOM_STEP = 1.6;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
-/** `onChoose` gets a bus's row; `onHover` gets a row or null. */
-export function listen(diagram, onChoose, onHover) {
-  const { canvas } = diagram;
+/** What is under a point: { row } of a bus, { branch }, or null. */
+function under(diagram, point) {
+  const onBus = diagram.nearest(point, diagram.radius + 3);
+  const branch = onBus === null ? diagram.nearestBranch(point, BRANCH_REACH_PX) : null;
+  const row = onBus ?? diagram.nearest(point, REACH_PX);
+  return branch !== null ? { branch, point } : row === null ? null : { row, point: diagram.points[row] };
+}
+
+/** `onHover` gets what is under the pointer. */
+export function listen(diagram, choice, onHover) {
+  const { canvas, grid } = diagram;
+  const choose = ({ row, branch }) => choice.set(row === undefined ? { branch: grid.branches.name[branch] } : { bus: grid.buses.number[row] });
+  const chosenPoint = () => diagram.points[choice.branch ? grid.ends[grid.branchAt.get(choice.branch)][0] : grid.row.get(choice.bus)];
   const fingers = new Map();
   const pointOf = (event) => [event.offsetX, event.offsetY];
   let travelled = 0;
@@ -21,7 +32,7 @@ export function listen(diagram, onChoose, onHover) {
   });
   canvas.addEventListener("pointermove", (event) => {
     const [from, to] = [fingers.get(event.pointerId), pointOf(event)];
-    onHover(from ? null : diagram.nearest(to, REACH_PX));
+    onHover(from ? null : under(diagram, to));
     if (!from) return;
     const other = [...fingers.values()].find((point) => point !== from);
     const apart = ([x, y], [otherX, otherY]) => Math.hypot(x - otherX, y - otherY);
@@ -31,8 +42,8 @@ export function listen(diagram, onChoose, onHover) {
     else diagram.move(1, from, [to[0] - from[0], to[1] - from[1]]);
   });
   canvas.addEventListener("pointerup", (event) => {
-    const row = diagram.nearest(pointOf(event), REACH_PX);
-    if (fingers.delete(event.pointerId) && travelled < CLICK_SLACK_PX && row !== null) onChoose(row);
+    const found = under(diagram, pointOf(event));
+    if (fingers.delete(event.pointerId) && travelled < CLICK_SLACK_PX && found) choose(found);
   });
   canvas.addEventListener("pointercancel", (event) => fingers.delete(event.pointerId));
   canvas.addEventListener("pointerleave", () => onHover(null));
@@ -43,7 +54,7 @@ export function listen(diagram, onChoose, onHover) {
   });
 
   const zoomBy = (factor) => () => {
-    const chosen = diagram.points[diagram.grid.row.get(diagram.scene.bus)];
+    const chosen = chosenPoint();
     diagram.move(factor, diagram.inView(chosen, 0) ? chosen : undefined);
   };
   const zooms = { "+": zoomBy(ZOOM_STEP), "=": zoomBy(ZOOM_STEP), "-": zoomBy(1 / ZOOM_STEP), 0: zoomBy(0) };
@@ -59,7 +70,7 @@ export function listen(diagram, onChoose, onHover) {
       const [ahead, aside] = [x * arrow[0] + y * arrow[1], Math.abs(x * arrow[1] + y * arrow[0])];
       return ahead > 0 ? ahead + 2 * aside : Infinity;
     };
-    const row = diagram.nearest(diagram.points[diagram.grid.row.get(diagram.scene.bus)], Infinity, cost);
-    if (row !== null) onChoose(row);
+    const row = diagram.nearest(chosenPoint(), Infinity, cost);
+    if (row !== null) choose({ row });
   });
 }

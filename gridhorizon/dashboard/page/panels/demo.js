@@ -1,9 +1,12 @@
 // The demo's buttons. Outside the demo, the server has no such route and they stay hidden.
 
-import { byId, element, show } from "./dom.js";
+import { byId, element, show } from "../dom.js";
 
 const UNDOING = [
   ["corrupted", "restore", "Restore"],
+  ["miswired", "rewire", "Rewire"],
+  ["shut_down", "energise", "Energise"],
+  ["islanded", "rejoin", "Rejoin"],
   ["tripped", "reclose", "Reclose"],
   ["stopped", "start", "Start"],
 ];
@@ -29,8 +32,16 @@ function setUp(grid, demo) {
   const channels = new Set(grid.channels);
   const isMeasured = (line) =>
     channels.has(`I${line}`) || channels.has(line.replace(/(\d+)-(\d+)/, "I$2-$1"));
-  const choices = { corrupt: grid.channels, trip: grid.branches.name.filter(isMeasured), stop: demo.areas };
+  const choices = {
+    corrupt: grid.channels,
+    miswire: grid.channels,
+    trip: grid.branches.name.filter(isMeasured),
+    shut_down: grid.buses.number,
+    island: grid.areas.map((area) => area.name),
+    stop: demo.areas,
+  };
   for (const [action, names] of Object.entries(choices)) {
+    select(action).form.hidden = !demo.actions.includes(action);
     select(action).append(...names.map((name) => element("option", {}, name)));
     select(action).form.onsubmit = (event) => (event.preventDefault(), act(action, select(action).value));
   }

@@ -1,6 +1,7 @@
 // From a quantity to bus colours. No ramp sets red against green, and each changes in lightness.
 
-import { degrees } from "./grid.js";
+import { byId, link, show } from "../dom.js";
+import { degrees } from "../words.js";
 
 const STEPS = 40;
 const RAMPS = {
@@ -53,22 +54,37 @@ function reachOf(mode, values, least) {
   return reaches[mode];
 }
 
-export function colouring(mode, state, angles) {
+export function colouring(grid, state, { colour: mode, reference }) {
+  const ofLiving = (key) => state?.buses[key].map((value, row) => (state.buses.quality[row] === "dead" ? null : value)) ?? [];
   let values, low, high, write;
   if (mode === "angle") {
-    values = angles;
+    values = state?.buses.number.map((_, row) => grid.angle(state, row, grid.row.get(reference))) ?? [];
     high = reachOf(mode, values, 1);
     [low, write] = [-high, (value, brief) => degrees(value, brief ? 0 : 1)];
   } else if (mode === "uncertainty") {
-    values = state?.buses.vm_std ?? [];
+    values = ofLiving("vm_std");
     [low, high] = [0, reachOf(mode, values, 1e-4)];
     write = (value, brief) => `σ ${brief ? Number(value.toPrecision(1)) : value.toPrecision(2)} pu`;
   } else {
-    values = state?.buses.vm_pu ?? [];
+    values = ofLiving("vm_pu");
     [low, high] = [1 - MAGNITUDE_REACH_PU, 1 + MAGNITUDE_REACH_PU];
     write = (value, brief) => `${value.toFixed(brief ? 2 : 3)} pu`;
   }
   const step = (value) => Math.round(STEPS * Math.min(Math.max((value - low) / (high - low), 0), 1));
   const colours = values.map((value) => (value === null ? null : SHADES[mode][step(value)]));
   return { values, colours, low, high, write, gradient: `linear-gradient(to right, ${SHADES[mode]})` };
+}
+
+export function showScale(grid, choice, { values, low, high, write, gradient }) {
+  const [from, ramp, to] = byId("scale").children;
+  show(from, write(low, true));
+  show(to, write(high, true));
+  ramp.style.background = gradient;
+  const rows = [...values.keys()].filter((row) => values[row] !== null);
+  const extreme = (name, sign) => {
+    const row = rows.reduce((best, other) => (sign * values[other] > sign * values[best] ? other : best));
+    return [`${name} ${write(values[row])} at `, link({ bus: grid.buses.number[row] }, `bus ${grid.label(row)}`)];
+  };
+  const lowest = () => (choice.colour === "uncertainty" ? [] : [...extreme("Lowest", -1), " · "]);
+  show(byId("extremes"), ...(rows.length ? [...lowest(), ...extreme("Highest", 1)] : []));
 }

@@ -1,0 +1,1 @@
+"""Where the buses and areas are drawn."""

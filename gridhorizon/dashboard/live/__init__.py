@@ -1,0 +1,1 @@
+"""The running areas, as a viewer hears them."""

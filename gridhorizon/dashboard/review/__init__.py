@@ -1,0 +1,1 @@
+"""Finished results, opened to look into an event afterwards."""
