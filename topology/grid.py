@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from grid_math.arrays import Bools as Bools
 from grid_math.arrays import Complexes as Complexes
 from grid_math.arrays import Floats as Floats
 from grid_math.arrays import Ints as Ints
+from grid_math.graphs import components as components
+from grid_math.power_equations import branch_admittance, end_currents
 
 Names = NDArray[np.object_]  # of str
 
@@ -81,12 +82,6 @@ def typical_mva_of(buses: Buses) -> float:
     return 100 if highest_kv >= 50 else 10 if highest_kv >= 1 else 1
 
 
-def components(count: int, links: Ints) -> Ints:
-    """Labels from 0 for the connected parts of a graph whose edges are the rows of `links`."""
-    graph = sp.csr_array((np.ones(len(links), bool), (links[:, 0], links[:, 1])), shape=(count, count))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
-
-
 @dataclass(frozen=True, eq=False)
 class Grid:
     base_mva: float
@@ -150,14 +145,14 @@ class Grid:
     def admittance(self) -> Complexes:
         """(branches, 2, 2): the currents into a closed branch at its two ends, from their voltages."""
         branches = self.branches
-        series = 1 / branches.impedance
-        driving = series + branches.charging / 2
-        blocks = np.empty((len(series), 2, 2), complex)
-        blocks[:, 0, 0] = driving / np.abs(branches.tap) ** 2 + branches.end_shunt[:, 0]
-        blocks[:, 0, 1] = -series / branches.tap.conj()
-        blocks[:, 1, 0] = -series / branches.tap
-        blocks[:, 1, 1] = driving + branches.end_shunt[:, 1]
-        return blocks
+        return branch_admittance(
+            1 / branches.impedance, branches.charging / 2, branches.tap, branches.end_shunt
+        )
+
+    def end_currents(self) -> sp.csr_array:
+        """(branch ends, buses): the current into each branch at each end; none if it is out of service."""
+        admittance = self.admittance * self.branches.in_service[:, None, None]
+        return end_currents(admittance, self.branches.ends, self.bus_count)
 
     def bus_admittance(self) -> sp.csr_array:
         """Y, with the branches in service and the bus shunts."""

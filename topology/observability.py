@@ -1,21 +1,13 @@
-"""Which bus voltages the measurements determine, from the structure of the grid alone.
-
-A measured current ties the voltages at the two ends of its branch, so the buses fall into groups
-with one unknown each, and a voltage channel anywhere in a group settles it. A zero injection is one
-more equation among the groups around its bus. A maximum matching of those equations to the unsettled
-groups shows which of them stay free (the Dulmage-Mendelsohn decomposition). Line charging could
-settle a group in theory, but far too weakly to count.
-"""
+"""Which bus voltages a system's PMUs determine, and the refusal of an area in which some are not."""
 
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
+from grid_math.observability import undetermined
 from topology.channels import Channel
-from topology.grid import Bools, Grid, Ints, components
+from topology.grid import Bools, Grid, Ints
 from topology.nodes import node_area, node_rows, on_nodes
 from topology.system import WHOLE_GRID, Area, System
 from user_files.errors import InputError, listing
@@ -31,38 +23,8 @@ def observable_buses(
     anchors = np.r_[np.array(measured, np.int64), given]
     branches = np.array([grid.branch_end[c.branch_end][0] for c in channels if c.is_on_branch], np.int64)
     links = grid.branches.ends[branches[grid.branches.in_service[branches]]]
-    group = components(grid.bus_count, links)
-    settled = np.isin(group, group[anchors])
-    if settled.all() or not len(zero_injection):
-        return settled
-
     closed = grid.branches.ends[grid.branches.in_service]
-    terms = np.r_[closed, closed[:, ::-1], np.column_stack([zero_injection, zero_injection])]
-    terms = terms[np.isin(terms[:, 0], zero_injection)]  # (the equation's bus, a bus in it)
-    # Currents and zero injections give only differences of voltage: a chain of them needs an anchor,
-    # and an equation within one group says nothing new.
-    chain = components(grid.bus_count, np.r_[links, terms])
-    spanning = terms[group[terms[:, 0]] != group[terms[:, 1]], 0]
-    terms = terms[np.isin(terms[:, 0], spanning) & ~settled[terms[:, 1]]]
-    free = _free_unknowns(terms[:, 0], group[terms[:, 1]], grid.bus_count)
-    return settled | (~free[group] & np.isin(chain, chain[anchors]))
-
-
-def _free_unknowns(equation: Ints, unknown: Ints, count: int) -> Bools:
-    """The unknowns that some maximum matching leaves without an equation."""
-    pattern = sp.csr_array((np.ones(len(equation), bool), _indices(equation, unknown)), shape=(count, count))
-    solved_by = maximum_bipartite_matching(pattern, perm_type="column")[equation]
-    unmatched = np.setdiff1d(np.arange(count), solved_by)
-    # Freedom spreads from an unknown to those that its equations were to solve. Node `count` is the start.
-    tails = np.r_[unknown[solved_by >= 0], np.full(len(unmatched), count)]
-    heads = np.r_[solved_by[solved_by >= 0], unmatched]
-    spread = sp.csr_array((np.ones(len(tails), bool), _indices(tails, heads)), shape=(count + 1, count + 1))
-    return np.isin(np.arange(count), breadth_first_order(spread, count, return_predecessors=False))
-
-
-def _indices(rows: Ints, columns: Ints) -> tuple[np.ndarray, np.ndarray]:
-    # Older SciPy's graph routines take only 32-bit indices.
-    return rows.astype(np.int32), columns.astype(np.int32)
+    return ~undetermined(grid.bus_count, closed, links, zero_injection, anchors)
 
 
 def unobservable_buses(system: System, area: Area, *, locally: bool, zero_injection: bool = True) -> Ints:

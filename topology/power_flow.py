@@ -4,7 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from topology.grid import Bools, BusKind, Complexes, Floats, Grid
+from grid_math.graphs import best_of_each
+from grid_math.power_equations import injected_power, power_jacobian, sparse_rows
+from topology.grid import Bools, BusKind, Complexes, Floats, Grid, take_rows
 from user_files.errors import InputError
 
 _TOLERANCE_PU = 1e-9
@@ -51,31 +53,28 @@ def _references(grid: Grid, generating: Bools) -> Bools:
     island = grid.islands()
     output = np.bincount(grid.generators.bus, np.abs(grid.generators.power), grid.bus_count)
     marked = grid.buses.kind == BusKind.REFERENCE
-    by_merit = np.lexsort((-output, ~marked, ~generating, island))
     reference = marked & generating
-    reference[by_merit[np.unique(island[by_merit], return_index=True)[1]]] = True
+    reference[best_of_each(island, generating, marked, output)] = True
     return reference
 
 
 def _dc_angles(grid: Grid, power: Floats, reference: Bools) -> Floats:
-    """Angles of the lossless linear model: a start that knows of the transformers' phase shifts."""
-    closed = grid.branches.in_service
-    ends = grid.branches.ends[closed]
-    stiffness = 1 / np.abs(grid.branches.impedance[closed])
-    rows = np.repeat(np.arange(len(ends)), 2)
-    incidence = sp.csr_array(
-        (np.tile([1.0, -1.0], len(ends)), (rows, ends.ravel())), shape=(len(ends), grid.bus_count)
-    )
-    laplacian = sp.csr_array(incidence.T @ sp.diags_array(stiffness) @ incidence)
+    """A start that knows of the transformers' phase shifts."""
     # The surplus of generation is the losses, which arise everywhere and not at the reference.
     island, demand = grid.islands(), np.maximum(-power, 0)
     losses = np.clip(np.bincount(island, power) / np.maximum(np.bincount(island, demand), 1e-9), 0, 0.1)
-    angle = np.where(reference, np.angle(grid.buses.voltage), 0)
-    shifted = incidence.T @ (stiffness * np.angle(grid.branches.tap[closed]))
-    known = power - losses[island] * demand + shifted - laplacian @ angle
-    free = np.flatnonzero(~reference)
+    return dc_power_flow(grid, power - losses[island] * demand, reference, np.angle(grid.buses.voltage))
+
+
+def dc_power_flow(grid: Grid, power: Floats, reference: Bools, angle: Floats) -> Floats:
+    """The angles of the lossless linear model. The reference buses keep theirs from `angle`."""
+    branches = take_rows(grid.branches, grid.branches.in_service)
+    incidence = sparse_rows(np.tile([1.0, -1.0], len(branches.ends)), branches.ends, grid.bus_count)
+    weighted = incidence.T @ sp.diags_array(1 / np.abs(branches.impedance))
+    angle, free = np.where(reference, angle, 0.0), np.flatnonzero(~reference)
+    known = power + weighted @ (np.angle(branches.tap) - incidence @ angle)
     if len(free):
-        angle[free] = splu(sp.csc_array(laplacian[free][:, free])).solve(known[free])
+        angle[free] = splu(sp.csc_array(weighted @ incidence)[free][:, free]).solve(known[free])
     return angle
 
 
@@ -95,7 +94,7 @@ def _newton(
 
     def evaluate(state: Floats) -> tuple[Complexes, Floats]:
         voltage = state[count:] * np.exp(1j * state[:count])
-        error = voltage * (admittance @ voltage).conj() - injection
+        error = injected_power(admittance, voltage) - injection
         return voltage, np.r_[error.real, error.imag][unknown]
 
     state = np.r_[angle, magnitude]
@@ -118,13 +117,3 @@ def _newton(
             break
     excess = np.where(np.abs(error) < tolerance, 0, np.nan_to_num(np.abs(error), nan=np.inf))
     return voltage, np.bincount(unknown % count, excess, count).astype(float)
-
-
-def power_jacobian(admittance: sp.csr_array, voltage: Complexes) -> sp.csr_array:
-    """∂(P, Q)/∂(angle, magnitude) of S = V conj(Y V)."""
-    own = sp.diags_array(voltage * (admittance @ voltage).conj())
-    mutual = sp.diags_array(voltage) @ admittance.conj() @ sp.diags_array(voltage.conj())
-    by_angle = 1j * (own - mutual)
-    by_magnitude = (own + mutual) @ sp.diags_array(1 / np.abs(voltage))
-    blocks = [[by_angle.real, by_magnitude.real], [by_angle.imag, by_magnitude.imag]]
-    return sp.block_array(blocks, format="csr")

@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from grid_math.graphs import components
+from grid_math.power_equations import injected_power
 from pmu_stream.synthetic.scenarios import Scenario
 from topology.grid import Bools, BusKind, Complexes, Floats, Grid, Ints
 from topology.power_flow import solve_power_flow
@@ -26,9 +27,7 @@ LARGEST_STEP_PU = 0.15
 
 def islands(grid: Grid, closed: Bools) -> Ints:
     """Each bus's island, numbered from 0."""
-    ends = grid.branches.ends[closed]
-    graph = sp.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(grid.bus_count,) * 2)
-    return connected_components(graph, directed=False)[1]
+    return components(grid.bus_count, grid.branches.ends[closed])
 
 
 class SimulatedGrid:
@@ -72,7 +71,7 @@ class SimulatedGrid:
 
     def injections_and_loads(self, voltage: Complexes) -> tuple[Complexes, Complexes]:
         """At a generator's bus the load is the case's, and the generator makes up the rest."""
-        injections = voltage * (self._admittance @ voltage).conj()
+        injections = injected_power(self._admittance, voltage)
         loads, generating = -injections, self._grid.generators.bus
         loads[generating] = self._grid.buses.load[generating]
         return injections, loads

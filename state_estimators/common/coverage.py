@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
+from grid_math.observability import undetermined
 from state_estimators.protocol import AreaModel, Bools, Complexes, Floats, Frame, Ints, Quality
 
 PATTERNS_KEPT = 16  # of missing channels, by every cache that is keyed on them
@@ -75,11 +74,9 @@ class Coverage:
         ends = self._ends[present & ~self._is_voltage]
         # A PMU's currents start at its own voltage, so one step nearly always reaches all there is.
         known[ends[known[ends].any(axis=1)]] = True
-        if not known[ends].all():
-            graph = sp.coo_array((np.ones(len(ends)), ends.T), shape=(columns, columns))
-            island = connected_components(graph, directed=False)[1]
-            known = np.isin(island, island[known])
-        return ~known[:own]
+        if known[ends].all():
+            return ~known[:own]
+        return undetermined(columns, ends, ends, np.zeros(0, np.int64), np.flatnonzero(known))[:own]
 
     def _cover(self, *keys: bytes) -> Cover:
         present, closed, far_known = (np.frombuffer(key, bool) for key in keys)

@@ -7,8 +7,10 @@ Zero injections are rows too. Nothing is kept from frame to frame but the point 
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
+from grid_math.hermitian import join, split
+from grid_math.power_equations import end_currents, end_currents_by_errors, sparse_rows
+from grid_math.sparse_gain import SparseGain
 from state_estimators.protocol import AreaModel, Complexes, Floats, ModelError
 
 _ZERO_INJECTION_PU = 1e-4
@@ -33,8 +35,8 @@ class WeightedWls:
         ]
         self._sums = sp.vstack([measured, balanced], format="csr")
 
-        of_ends = _rows(model.branch_admittance, np.repeat(ends, 2, axis=0), count)
-        shunts = _rows(model.shunt[idle], idle[:, None], count)
+        of_ends = end_currents(model.branch_admittance, ends, count)
+        shunts = sparse_rows(model.shunt[idle], idle[:, None], count)
         self._h = sp.vstack([model.h, balanced @ of_ends + shunts], format="csr")
         self._voltage: Complexes | None = None
 
@@ -49,30 +51,12 @@ class WeightedWls:
         idle_count, count = len(self._model.zero_injection), len(near)
         sigma = np.hypot(self._white_noise, self._plate.transformer_share * np.abs(phasors))
         weight = np.r_[np.nan_to_num(1 / sigma), np.full(idle_count, 1 / _ZERO_INJECTION_PU)]
-        rows = sp.diags_array(weight) @ sp.hstack(
-            [self._h, 1j * self._h, self._sums @ self._sensitivity(near)]
+        plate, end_voltages = self._plate, near[self._model.branch_ends]
+        by_errors = end_currents_by_errors(
+            plate.impedance, plate.charging, plate.tap, end_voltages, plate.branch_share
         )
-        values = weight * np.r_[np.nan_to_num(phasors), np.zeros(idle_count)]
-        prior = sp.diags_array((np.arange(rows.shape[1]) >= 2 * count).astype(float))
-        gain = sp.csc_array((rows.conj().T @ rows).real + prior, copy=True)
-        found = splu(gain, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(
-            (rows.conj().T @ values).real
-        )
-        return np.asarray(found[:count] + 1j * found[count : 2 * count], complex)
-
-    def _sensitivity(self, voltage: Complexes) -> sp.csr_array:
-        """(branch ends, 3 branches): how each current moves with one deviation of its R, X and B."""
-        plate = self._plate
-        inner, to = voltage[self._model.branch_ends[:, 0]] / plate.tap, voltage[self._model.branch_ends[:, 1]]
-        by_impedance = (to - inner) / plate.impedance**2
-        r, x, b = plate.impedance.real, 1j * plate.impedance.imag, 0.5j * plate.charging.imag
-        at_from = np.column_stack([r * by_impedance, x * by_impedance, b * inner]) / plate.tap.conj()[:, None]
-        at_to = np.column_stack([-r * by_impedance, -x * by_impedance, b * to])
-        columns = np.repeat(np.arange(at_to.size).reshape(-1, 3), 2, axis=0)
-        return _rows(np.stack([at_from, at_to], axis=1) * plate.branch_share, columns, at_to.size)
-
-
-def _rows(values: Complexes, columns: np.ndarray, width: int) -> sp.csr_array:
-    """A matrix with the same number of entries in every row, at these `columns`."""
-    rows = np.repeat(np.arange(len(columns)), columns.shape[1])
-    return sp.csr_array((values.ravel(), (rows, columns.ravel())), shape=(len(columns), width))
+        rows = sp.diags_array(weight) @ sp.hstack([self._h, 1j * self._h, self._sums @ by_errors])
+        gain = SparseGain(sp.vstack([rows.real, rows.imag], format="csr"))
+        values = split(weight * np.r_[np.nan_to_num(phasors), np.zeros(idle_count)])
+        prior = (np.arange(gain.size) >= 2 * count).astype(float)
+        return join(gain.factorise(np.ones(len(values)), prior).solve(gain.adjoint @ values)[: 2 * count])

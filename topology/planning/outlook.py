@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grid_math.least_squares import GainMatrix
+from grid_math.power_equations import end_currents_by_errors, sparse_rows
 from topology.channels import Channel, channels_by_bus
 from topology.feeders import unmetered_share
 from topology.grid import Bools, BusKind, Complexes, Floats, Grid
@@ -133,17 +134,14 @@ class _Rows:
         self.size = np.abs(voltage)
         count, ends = grid.bus_count, grid.branches.ends
         self.width = 2 * count + 3 * len(ends)
-        self._by_voltage = _sparse(
+        self._by_voltage = sparse_rows(
             np.outer(voltage, [1, 1j]), np.arange(2 * count).reshape(-1, 2), self.width
         )
 
-        admittance = grid.admittance * grid.branches.in_service[:, None, None]
-        self._end_bus = ends.ravel()
-        flowing = _sparse(admittance.reshape(-1, 2), np.repeat(ends, 2, axis=0), count)
-        errors = np.repeat(np.arange(2 * count, self.width).reshape(-1, 3), 2, axis=0)
+        self._end_bus, flowing = ends.ravel(), grid.end_currents()
         self._current = flowing @ voltage
-        self._by_current = flowing @ self._by_voltage + _sparse(self._by_errors(), errors, self.width)
-        summing = _sparse(np.ones((ends.size, 1)), self._end_bus[:, None], count).T
+        self._by_current = flowing @ self._by_voltage + self._by_errors()
+        summing = sparse_rows(np.ones((ends.size, 1)), self._end_bus[:, None], count).T
         self._injected = summing @ self._current + grid.buses.shunt * voltage
         self._by_injected = summing @ self._by_current + sp.diags_array(grid.buses.shunt) @ self._by_voltage
         self._by_phasor = sp.vstack([self._by_voltage, self._by_current], "csr")
@@ -200,17 +198,13 @@ class _Rows:
         powers = self._weighted(sp.vstack([self._injections(), flows], "csr"), sigma, sigma)
         return sp.vstack([powers, self._magnitudes(_SCADA_VOLTAGE_PU + absent)])
 
-    def _by_errors(self) -> Complexes:
-        """(branch ends, 3): how each current moves with its branch's R, X and B."""
-        branches, shares = self.system.grid.branches, self.system.spec.uncertainty
-        near, far = self._voltage[branches.ends].T
-        inner, impedance = near / branches.tap, branches.impedance
-        parts = np.c_[shares.resistance * impedance.real, 1j * shares.reactance * impedance.imag]
-        series = -((inner - far) / impedance**2)[:, None] * parts
-        charging = 0.5j * shares.charging * branches.charging.imag
-        at_from = np.c_[series, charging * inner] / branches.tap.conj()[:, None]
-        both = np.c_[at_from, -series, charging * far] * branches.in_service[:, None]
-        return both.reshape(-1, 3)
+    def _by_errors(self) -> sp.csr_array:
+        """(branch ends, unknowns): how each current moves with its branch's R, X and B."""
+        branches, declared = self.system.grid.branches, self.system.spec.uncertainty
+        shares = np.outer(branches.in_service, [declared.resistance, declared.reactance, declared.charging])
+        at_ends = self._voltage[branches.ends]
+        moves = end_currents_by_errors(branches.impedance, branches.charging, branches.tap, at_ends, shares)
+        return sp.hstack([sp.csr_array((moves.shape[0], 2 * len(self.size))), moves], "csr")
 
     def _injections(self) -> sp.csr_array:
         return self._powers(np.arange(len(self.size)), self._injected, self._by_injected)
@@ -232,12 +226,6 @@ class _Rows:
 
 def _end(branch: int, end: int) -> int:
     return 2 * branch + end
-
-
-def _sparse(values: np.ndarray, columns: np.ndarray, width: int) -> sp.csr_array:
-    """From two arrays of one shape, with a row for each row."""
-    rows = np.repeat(np.arange(len(values)), values.shape[1])
-    return sp.csr_array((values.ravel(), (rows, columns.ravel())), shape=(len(values), width))
 
 
 def _operating_point(grid: Grid) -> Complexes:

@@ -2,12 +2,13 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
 
+from grid_math.graphs import best_of_each
+from grid_math.observability import undetermined
 from scada_stream.measurements import AT_BUS, Kind, Measurements
 from state_estimators.scada.model import PolarModel, Problem, Reading
-from state_estimators.scada.observability import undetermined
 from topology.grid import BusKind, Complexes, Floats, Grid, Ints
+from topology.power_flow import dc_power_flow
 from user_files.errors import InputError, listing
 
 _READING = np.array(  # by Kind
@@ -40,21 +41,16 @@ def formulate(grid: Grid, measurements: Measurements) -> tuple[Problem, Complexe
 
 def _watched(grid: Grid, m: Measurements) -> sp.csr_array:
     """(rows, buses): the voltage, injected current or branch current of each meter."""
-    count, branches = grid.bus_count, grid.branches
-    blocks = grid.admittance * branches.in_service[:, None, None]
-    places = np.repeat(np.arange(2 * len(blocks)), 2), np.tile(branches.ends, 2).ravel()
-    at_ends = sp.csr_array((blocks.ravel(), places), shape=(2 * len(blocks), count))
-    every = sp.vstack([sp.eye_array(count, format="csr"), grid.bus_admittance(), at_ends], format="csr")
+    count = grid.bus_count
+    every = sp.vstack([sp.eye_array(count, format="csr"), grid.bus_admittance(), grid.end_currents()], "csr")
     at_bus = m.bus + count * ~m.of(Kind.VM, Kind.VA)
     return every[np.where(m.branch == AT_BUS, at_bus, 2 * (count + m.branch) + m.ends(grid))]
 
 
 def _island_references(grid: Grid) -> Ints:
     """For each island, the case's reference bus, or failing that its largest generator."""
-    island = grid.islands()
     output = np.bincount(grid.generators.bus, np.abs(grid.generators.power), grid.bus_count)
-    by_merit = np.lexsort((-output, grid.buses.kind != BusKind.REFERENCE, island))
-    return by_merit[np.unique(island[by_merit], return_index=True)[1]]
+    return best_of_each(grid.islands(), grid.buses.kind == BusKind.REFERENCE, output)
 
 
 def reference_buses(grid: Grid, m: Measurements) -> Ints:
@@ -65,26 +61,15 @@ def reference_buses(grid: Grid, m: Measurements) -> Ints:
 def flat_start(grid: Grid, m: Measurements) -> Floats:
     """1 pu and no flow: the angles follow the phase shifts, turned to the reference or to the phasors."""
     island, references = grid.islands(), _island_references(grid)
-    angle = _no_load_angles(grid, references)
+    angle = none = np.zeros(grid.bus_count)
+    if np.angle(grid.branches.tap).any():
+        angle = dc_power_flow(grid, none, np.isin(np.arange(grid.bus_count), references), none)
     rotation = np.angle(grid.buses.voltage[references])
     measured = m.kind == Kind.VA
     offsets, islands = np.exp(1j * (m.value[measured] - angle[m.bus[measured]])), island[m.bus[measured]]
     for label in np.unique(islands):
         rotation[label] = np.angle(offsets[islands == label].sum())
     return np.r_[angle + rotation[island], np.ones(grid.bus_count)]
-
-
-def _no_load_angles(grid: Grid, references: Ints) -> Floats:
-    closed = grid.branches.in_service
-    shift, angle = np.angle(grid.branches.tap[closed]), np.zeros(grid.bus_count)
-    if not shift.any():
-        return angle
-    places = np.repeat(np.arange(len(shift)), 2), grid.branches.ends[closed].ravel()
-    free = np.setdiff1d(np.arange(grid.bus_count), references)
-    incidence = sp.csc_array((np.tile([1.0, -1.0], len(shift)), places), (len(shift), len(angle)))[:, free]
-    weighted = incidence.T @ sp.diags_array(1 / np.abs(grid.branches.impedance[closed]))
-    angle[free] = spsolve(sp.csc_array(weighted @ incidence), weighted @ shift)
-    return angle
 
 
 def require_observable(grid: Grid, m: Measurements, place: str) -> None:

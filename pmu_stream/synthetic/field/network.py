@@ -11,9 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
+from grid_math.graphs import best_of_each
+from grid_math.power_equations import injected_power, power_jacobian
 from pmu_stream.synthetic.field.schedule import Demand
-from topology.grid import Bools, BusKind, Complexes, Floats, Grid, Ints
-from topology.power_flow import power_jacobian, solve_power_flow
+from topology.grid import Bools, BusKind, Complexes, Floats, Grid
+from topology.power_flow import solve_power_flow
 
 _TOLERANCE_SHARE = 2e-3  # of a bus's own power plus the mean of all
 _MOST_STEPS = 25
@@ -45,9 +47,9 @@ class SolvedCase:
     def of(cls, grid: Grid) -> "SolvedCase":
         voltage = solve_power_flow(grid)
         generating = np.isin(np.arange(grid.bus_count), grid.generators.bus)
-        generation = voltage * (grid.bus_admittance() @ voltage).conj() + grid.buses.load
+        generation = injected_power(grid.bus_admittance(), voltage) + grid.buses.load
         island, marked = grid.islands(), generating & (grid.buses.kind == BusKind.REFERENCE)
-        references = _best_of_each(island, marked, np.abs(generation))
+        references = best_of_each(island, marked, np.abs(generation))
         is_reference = np.isin(np.arange(grid.bus_count), references)
         generating |= is_reference
         return cls(
@@ -57,11 +59,6 @@ class SolvedCase:
             is_reference | (generating & (grid.buses.kind != BusKind.LOAD)),
             is_reference,
         )
-
-
-def _best_of_each(island: Ints, preferred: Bools, merit: Floats) -> Ints:
-    order = np.lexsort((-merit, ~preferred, island))
-    return order[np.unique(island[order], return_index=True)[1]]
 
 
 class Network:
@@ -74,7 +71,7 @@ class Network:
         island = grid.islands()
         leads = case.is_reference & ~shut_down
         # For each bus, the one that holds its island's angle.
-        self.reference = _best_of_each(island, leads, output)[island]
+        self.reference = best_of_each(island, leads, output)[island]
         self.live: Bools = (leads | (output > 0))[self.reference]
 
         is_reference = self.reference == np.arange(grid.bus_count)
@@ -136,7 +133,7 @@ class Network:
 
     def _mismatch(self, injection: Complexes, state: State) -> Floats:
         voltage = state.magnitude * np.exp(1j * state.angle)
-        error = voltage * (self.admittance @ voltage).conj() - injection - self._participation * state.pickup
+        error = injected_power(self.admittance, voltage) - injection - self._participation * state.pickup
         return np.concatenate([error.real[self._balanced], error.imag[self._magnitudes]])
 
     def _factored(self, state: State) -> SuperLU:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from grid_math.power_equations import injected_power
 from pmu_stream.synthetic.field.faults import Fault
 from pmu_stream.synthetic.field.network import Network, SolvedCase
 from pmu_stream.synthetic.field.schedule import Schedule
@@ -75,7 +76,7 @@ class TrueGrid:
 
     def injections(self) -> Complexes:
         """Each bus's generation less its load. Its shunt is part of the network."""
-        return np.asarray(self.voltage * (self._network.admittance @ self.voltage).conj(), complex)
+        return injected_power(self._network.admittance, self.voltage)
 
     def loads(self) -> Complexes:
         return np.where(self._case.generating & self._network.live, self._load, -self.injections())

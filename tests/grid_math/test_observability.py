@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
+from grid_math.observability import undetermined
 from rigs.scada_peers import snapshot
-from state_estimators.scada.observability import undetermined
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -1,10 +1,12 @@
-"""Which buses a set of flows, injections and direct readings determines.
+"""Which buses a set of flows, injections and direct readings determines, from the grid's structure alone.
 
-This is the usual decoupled test, run once for active power and angles and once for reactive power and
-magnitudes. A flow ties the two ends of its branch into one group, and a direct reading settles a
-group. The injections are linear equations among the groups that remain. They are solved exactly,
-modulo a prime and with random branch weights, so no tolerance has to tell a weak link from none: a
-group is undetermined if a random solution of the homogeneous equations moves it.
+It serves PMUs, where a flow is a current phasor, and SCADA, once for active power and angles and once for
+reactive power and magnitudes. A flow ties the two ends of its branch into one group, and a direct reading
+settles a group. Line charging could settle one in theory, but far too weakly to count.
+
+The injections are linear equations among the groups that remain. They are solved exactly, modulo a prime
+and with random branch weights, so no tolerance has to tell a weak link from none: a group is undetermined
+if a random solution of the homogeneous equations moves it.
 """
 
 import heapq
@@ -12,10 +14,9 @@ import random
 from collections import defaultdict
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from state_estimators.protocol import Bools, Ints
+from grid_math.arrays import Bools, Ints
+from grid_math.graphs import components
 
 _PRIME = 2**61 - 1
 Equation = dict[int, int]  # each unknown's coefficient
@@ -24,15 +25,15 @@ Equation = dict[int, int]  # each unknown's coefficient
 def undetermined(bus_count: int, ends: Ints, flows: Ints, injections: Ints, anchors: Ints) -> Bools:
     """`ends` (branches, 2) and `flows` (any, 2) are the closed and the measured branches; the rest, buses."""
     ground = bus_count
-    links = np.r_[flows, np.c_[anchors, np.full(len(anchors), ground)]]
-    graph = sp.coo_array((np.ones(len(links)), links.T), shape=(ground + 1, ground + 1))
-    group = connected_components(graph, directed=False)[1]
+    group = components(ground + 1, np.r_[flows, np.c_[anchors, np.full(len(anchors), ground)]])
     settled = int(group[ground])
+    if not len(injections):
+        return group[:ground] != settled
     measured = np.isin(np.arange(bus_count), injections)
 
     chance = random.Random(0)
     equations: dict[int, Equation] = defaultdict(dict)
-    for pair in ends[group[ends[:, 0]] != group[ends[:, 1]]].tolist():
+    for pair in ends[(group[ends[:, 0]] != group[ends[:, 1]]) & measured[ends].any(axis=1)].tolist():
         weight = chance.randrange(1, _PRIME)
         for here, there in (pair, pair[::-1]):
             if measured[here]:
