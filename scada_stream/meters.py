@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from scada_stream.elements import read_element, tidy
 from scada_stream.measurements import AT_BUS, Kind
-from scada_stream.table import LARGEST_PU
-from scada_stream.units import CellError, default_unit, units_in_one
+from scada_stream.units import CellError, check_reading, default_unit, units_in_one
 from scada_stream.values import ValueKind
 from topology.grid import Grid
 from user_files.tables import quoted
@@ -48,18 +47,9 @@ class Meter(NamedTuple):
                 )
                 raise CellError(f"a tap's ratio cannot be {value:g}", cure)
             return value, 0.0
-        if not abs(value / self.per_unit) <= LARGEST_PU:
-            cure = "If it marks a missing reading, leave the cell empty."
-            raise CellError(f"the value {value:g} is beyond the limit of {LARGEST_PU:,.0f} per unit", cure)
-        if value < 0 and self.kind == ValueKind.VM:
-            raise CellError(f"the magnitude {value:g} is negative", "Correct it, or leave the cell empty.")
-        if value == sigma == 0 and self.exact_sigma:
-            return 0.0, self.exact_sigma
-        if not 1 / LARGEST_PU**2 < sigma / self.per_unit <= LARGEST_PU:
-            cause = "sigma is missing" if math.isnan(sigma) else f"sigma is {sigma:g}"
-            cure = "Give the standard deviation in the value's unit. Only an injection of 0 may have sigma 0."
-            raise CellError(cause, cure)
-        return value / self.per_unit, sigma / self.per_unit
+        is_size, may_be_exact = self.kind == ValueKind.VM, bool(self.exact_sigma)
+        check_reading(value, sigma, self.per_unit, is_size=is_size, may_be_exact=may_be_exact, least_pu=1e-12)
+        return value / self.per_unit, sigma / self.per_unit or self.exact_sigma
 
 
 def find_meter(grid: Grid, kind_cell: str, element: str, unit: str, units: str) -> Meter:

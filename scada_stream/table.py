@@ -12,13 +12,12 @@ import numpy as np
 from scada_stream.elements import read_element, read_kind
 from scada_stream.measurements import AT_BUS, Kind, Measurements
 from scada_stream.plausibility import check_plausible
-from scada_stream.units import ANGLES, CellError, default_unit, units_in_one
+from scada_stream.units import ANGLES, CellError, check_reading, check_units, default_unit, units_in_one
 from topology.grid import Grid
 from user_files.errors import InputError, listing
 from user_files.tables import open_table, quoted
 
 MAX_MEASUREMENTS = 1_000_000
-LARGEST_PU = 1e6
 # Beyond this ratio of sigmas, rounding in the gain matrix wipes out the ordinary readings.
 TIGHTEST = 1e-3
 COLUMNS = (("kind", "type"), ("element",), ("value",), ("sigma", "std", "std_dev"))
@@ -35,10 +34,7 @@ def read_measurements(path: Path, grid: Grid, units: str, warn: Warn) -> Measure
     with open_table(path, [names[0] for names in COLUMNS], warn=warn) as table:
         kind, element, value, sigma = used = [table.column(*names) for names in COLUMNS]
         unit = table.find(*UNIT_COLUMN)
-        if others := [
-            quoted(name) for n, name in enumerate(table.columns) if name and n not in (*used, unit)
-        ]:
-            warn(f"{table.name}: these columns are not read: {listing(others, 8)}.")
+        table.warn_of_others([*used, unit], warn)
         rows = _Rows(grid, units, table.name, "line")
         for row in table.rows(needed=max(used) + 1):
             numbers = table.number(row, value), table.number(row, sigma)
@@ -67,8 +63,7 @@ class _Rows:
     """Checks each row and brings it to per unit."""
 
     def __init__(self, grid: Grid, units: str, name: str, word: str) -> None:
-        if units not in ("pu", "si"):
-            raise InputError("units", f"'{units}' is not a choice", "Use 'pu' or 'si'.")
+        check_units(units)
         self._grid, self._units, self._name, self._word = grid, units, name, word
         self._default_units = {kind: default_unit(kind, units) for kind in Kind}
         self._kept: dict[tuple[int, int, int, float, float], tuple[float, int]] = {}
@@ -95,16 +90,8 @@ class _Rows:
             return "there is no value"
         bus, branch = meter
         scale = units_in_one(self._grid, kind, bus, unit.strip() or self._default_units[kind])
-        if not abs(value / scale) <= LARGEST_PU:
-            cure = "If it marks a missing reading, leave the cell empty."
-            raise CellError(f"the value {value:g} is beyond the limit of {LARGEST_PU:,.0f} per unit", cure)
-        if value < 0 and kind in (Kind.VM, Kind.IM):
-            raise CellError(f"the magnitude {value:g} is negative", "Correct it, or leave the cell empty.")
-        is_zero_injection = sigma == value == 0 and kind in (Kind.P, Kind.Q) and branch == AT_BUS
-        if not (0 < sigma / scale <= LARGEST_PU or is_zero_injection):
-            cause = "sigma is missing" if math.isnan(sigma) else f"sigma is {sigma:g}"
-            cure = "Give the standard deviation in the value's unit. Only an injection of 0 may have sigma 0."
-            raise CellError(cause, cure)
+        may_be_exact = kind in (Kind.P, Kind.Q) and branch == AT_BUS
+        check_reading(value, sigma, scale, is_size=kind in (Kind.VM, Kind.IM), may_be_exact=may_be_exact)
         key = (kind, bus, branch, value / scale, sigma / scale)
         if key in self._kept:
             return "an earlier row says exactly the same"

@@ -1,9 +1,10 @@
-"""The units that a reading may be given in."""
+"""The units that a reading may be given in, and the values that it may have."""
 
 import math
 
 from scada_stream.measurements import Kind
 from topology.grid import Grid
+from user_files.errors import InputError
 
 # In kV line to line, MW, Mvar, kA or radians. Each kind's first is the one that `--units si` means.
 _SIZES = {
@@ -17,10 +18,31 @@ _SIZES = {
 _FOLDED = {kind: {name.lower(): size for name, size in sizes.items()} for kind, sizes in _SIZES.items()}
 _SPELLINGS = {"p.u.": "pu", "p.u": "pu", "°": "deg", "degree": "deg", "degrees": "deg", "radians": "rad"}
 ANGLES = (Kind.VA, Kind.IA)
+LARGEST_PU = 1e6
 
 
 class CellError(ValueError):
     """Its arguments are the cause and the cure. The table adds the place."""
+
+
+def check_units(units: str) -> None:
+    if units not in ("pu", "si"):
+        raise InputError("units", f"'{units}' is not a choice", "Use 'pu' or 'si'.")
+
+
+def check_reading(
+    value: float, sigma: float, per_unit: float, *, is_size: bool, may_be_exact: bool, least_pu: float = 0
+) -> None:
+    """Raises `CellError`. Sigma must exceed `least_pu`; with `may_be_exact`, a value of 0 needs none."""
+    if not abs(value / per_unit) <= LARGEST_PU:
+        cure = "If it marks a missing reading, leave the cell empty."
+        raise CellError(f"the value {value:g} is beyond the limit of {LARGEST_PU:,.0f} per unit", cure)
+    if value < 0 and is_size:
+        raise CellError(f"the magnitude {value:g} is negative", "Correct it, or leave the cell empty.")
+    if not (least_pu < sigma / per_unit <= LARGEST_PU or (may_be_exact and sigma == value == 0)):
+        cause = "sigma is missing" if math.isnan(sigma) else f"sigma is {sigma:g}"
+        cure = "Give the standard deviation in the value's unit. Only an injection of 0 may have sigma 0."
+        raise CellError(cause, cure)
 
 
 def default_unit(kind: Kind, units: str) -> str:

@@ -10,7 +10,7 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -115,6 +115,10 @@ class Table(ABC):
             cause = f"there is no column '{names[0]}' among {listing(map(quoted, self.columns), 8)}"
             raise InputError(self.place(self.header_line), cause, "Add it, or correct its name.")
         return found
+
+    def warn_of_others(self, read: Collection[int | None], warn: Callable[[str], None]) -> None:
+        if others := [quoted(name) for at, name in enumerate(self.columns) if name and at not in read]:
+            warn(f"{self.name}: these columns are not read: {listing(others, 8)}.")
 
     def number(self, row: Row, column: int) -> float:
         """NaN where the value is missing. Infinity is passed on for the caller to judge."""

@@ -17,7 +17,7 @@ from scada_stream.units import CellError
 from scada_stream.values import VALUE, ValueKind, is_own
 from topology.grid import Grid
 from topology.system import Area
-from user_files.errors import InputError, listing
+from user_files.errors import InputError
 from user_files.tables import Row, Table, open_table, quoted
 
 MAX_POINTS = 200_000
@@ -85,9 +85,8 @@ class _Columns:
         ]
         self._station, self._unit = table.find(*_STATION), table.find(*UNIT_COLUMN)
         self._numbers = [table.find(name) for name in ("scale", "offset", "step", "neutral")]
-        self.needed, known = max(needed) + 1, [*needed, self._station, self._unit, *self._numbers]
-        if others := [quoted(name) for n, name in enumerate(table.columns) if name and n not in known]:
-            warn(f"{table.name}: these columns are not read: {listing(others, 8)}.")
+        self.needed = max(needed) + 1
+        table.warn_of_others([*needed, self._station, self._unit, *self._numbers], warn)
 
     def address(self, row: Row) -> Address:
         station = 1 if self._station is None else self._whole(row, self._station, _LAST_STATION)
