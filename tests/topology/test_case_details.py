@@ -108,7 +108,8 @@ def test_check_names_the_buses_of_a_misread_ratio():
     case["branch"][14, 8] = 1.05
     grid = grid_from_matpower(case)
     assert set(unbalanced_buses(grid)) == {4, 12}
-    [warning] = assess(draft_system(grid, "case.m", area_count=1).system).warnings
+    proposed, warning = assess(draft_system(grid, "case.m", area_count=1).system).warnings
+    assert "only proposed" in proposed
     assert "4 (B4) by" in warning
 
 

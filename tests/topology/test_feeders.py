@@ -125,7 +125,8 @@ def test_they_pass_through_a_recording_and_mapped_c37118_streams(tmp_path):
     assert "I2:load#2.mag" in recording.read_text()
     direct = gridhorizon("estimate", path, recording, "-m", "fused", "-o", "-")
     streamed = gridhorizon("run", path, "--recording", recording, "-m", "fused", "-o", "-")
-    assert direct.stderr == ""
+    # The case itself holds some buses above their limits.
+    assert {json.loads(line)["event"] for line in direct.stderr.splitlines()} <= {"voltage_high"}
     assert_same_estimates(*(list(csv.DictReader(done.stdout.splitlines())) for done in (streamed, direct)))
 
 

@@ -89,7 +89,7 @@ def test_an_existing_pmu_counts_only_for_its_channels():
     grid = grid_of(network([(1, 2), (2, 3)]))
     spec = PmuSpec(bus=2, channels=["V2", "I2-1"], station="MID")
     system = draft(grid, 1, existing=build_pmus([spec], grid, Places("pmus.toml")))
-    assert system.spec.pmu == [spec, PmuSpec(bus=3)]
+    assert system.spec.pmu == [spec, PmuSpec(bus=3, proposed=True)]
 
 
 def test_no_pmu_relies_on_an_equivalents_huge_impedance():
