@@ -22,6 +22,7 @@ from state_estimators.protocol import (
 )
 
 ZERO_SIGMAS = 4.0  # noise alone reads more once in 3,000 frames
+STOPPED_LEVELS = 3.0  # times that, from which noise alone never brings a current down to it
 DEAD_PU = 0.05  # induction from lines nearby keeps a dead bus below this
 LASTING_S = 0.2  # before a finding is announced
 RECLOSING_FRAMES = 3  # of current, so that a spike recloses nothing
@@ -114,7 +115,7 @@ class SwitchWatch:
         if is_calm and zero.tobytes() == self.reads_zero.tobytes():
             return []
         changed, self.reads_zero = zero != self.reads_zero, zero
-        stopped = (np.minimum(*earlier) > 2 * self._zero_level) & (not self._on_doubt_only)
+        stopped = (np.minimum(*earlier) > STOPPED_LEVELS * self._zero_level) & (not self._on_doubt_only)
         # In a large area some light current crosses the zero level in every frame, and means nothing by it.
         if is_calm and not (changed & (stopped | self._is_telling)).any():
             return []

@@ -278,6 +278,17 @@ def left_by(model, residual, step):
     return left
 
 
+def step_size(step, leeway):
+    cdef Arrays arrays = Arrays()
+    cdef Size count = len(step), k
+    cdef const double* change = arrays.read(step, count)
+    cdef const double* allowed = arrays.read(leeway, count)
+    cdef double most = 0
+    for k in range(count):
+        most = greater(most, fabs(change[k]) - allowed[k])
+    return most
+
+
 def top_score(left, variance):
     cdef Arrays arrays = Arrays()
     cdef Size rows = len(left), k
@@ -327,19 +338,21 @@ def _turn_islands(rotation, voltage, readings, trusted, double gain, double most
     return turned, led, surprises, usual
 
 
-def distance(rotation, voltage, other):
+def distance(rotation, voltage, other, leeway):
     cdef Arrays arrays = Arrays()
     cdef Size columns = len(voltage), k
     cdef const Phasor* one = read(arrays, voltage, columns)
     cdef const Phasor* two = read(arrays, other, columns)
     cdef const Index* root = arrays.read_indices(rotation._root, columns, columns)
-    cdef Phasor back
+    cdef const double* allowed = arrays.read(leeway, max(len(leeway), 2 * columns))
+    cdef Phasor back, gap
     cdef double most = 0
     for k in range(columns):
         if k == 0 or root[k] != root[k - 1]:
             back = turning_back(over(one[root[k]], two[root[k]]))
-        most = greater(most, square(minus(times(over(one[k], two[k]), back), Phasor(1, 0))))
-    return sqrt(most)
+        gap = minus(times(over(one[k], two[k]), back), Phasor(1, 0))
+        most = greater(most, sqrt(square(gap)) - allowed[2 * k])
+    return most
 
 
 # fast/spikes.py

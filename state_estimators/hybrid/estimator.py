@@ -82,16 +82,17 @@ class Hybrid:
         rows, fast, switches = self._rows, self._fast, self._switches
         self._frame = frame.number or self._frame + 1
         self._noise.take(frame.phasors)
-        conducting, doubted = switches.conducting, self._findings.doubted()
-        events = switches.update(frame.phasors, self._noise.sigma, frame.closed, doubted)
+        for scan in frame.scans:
+            self._scada.take(scan, self._frame)
+        by_scada, conducting = self._scada.switching, switches.conducting
+        closed, doubted = by_scada.conducting(frame.closed), self._findings.doubted()
+        events = switches.update(frame.phasors, self._noise.sigma, closed, doubted)
         if switches.conducting is not conducting:
             self._horizon.hurry()
         self._horizon.advance(self._frame)
         if (learnt := self._horizon.in_effect) is not fast.learnt:
             fast.recalibrate(learnt)
             self._findings.take_calibration(learnt)
-        for scan in frame.scans:
-            self._scada.take(scan, self._frame)
 
         fit = fast.fit(self._frame, frame.phasors)
         seen = self._sight_watch.own(fit.model)
@@ -103,7 +104,7 @@ class Hybrid:
                 seen,
                 switches.dead,
                 switches.unlit,
-                switches.found_open,
+                switches.found_open + by_scada.found_open,
                 self._noise.is_known,
                 events,
             )
@@ -196,8 +197,9 @@ class Hybrid:
             residual = left_by(fit.model, fit.residual[: rows.hard], joint.step)
             if is_troubled:
                 bad_data = findings.review(fit, joint, residual, self._switches.blank)
-            if self._window and self._fast.rotation.distance(state.voltage, self._window.start) < P.quiet_pu:
-                self._window.add(fit, state, residual)
+            window, distance = self._window, self._fast.rotation.distance
+            if window and distance(state.voltage, window.start, fit.model.leeway) < P.quiet_pu:
+                window.add(fit, state, residual)
         if joint.conflict:
             if joint.conflict.culprit and frame.is_noise_known:
                 self._fast.aside[joint.conflict.culprit[0]] = True

@@ -24,6 +24,8 @@ class Parameters:
     imbalance_share: float = 0.25  # of the loads' deviation: how far an area's loads leave its dispatch
     idle_bus_share: float = 0.01  # of the typical current: what a bus with no load in the case may draw
     power_drift_share: float = 0.015  # in a second, growing with its root; a value is a second old on arrival
+    drift_values: int = 20  # that make a scan, in learning a faster drift from the scans themselves
+    most_drift_scale: float = 100.0  # in variance
     loop_flow_share: float = 0.3  # of the typical current: a light flow drifts with those around it
     switched_age_s: float = 30.0  # how much a switching ages the values that were read before it
     magnitude_drift_pu: float = 1e-3  # the same for a voltage
@@ -32,12 +34,13 @@ class Parameters:
     # The fast loop
     linear_step_pu: float = 3e-3  # a smaller step needs no second iteration
     linear_range_pu: float = 0.02  # the Jacobian serves this far from where it was taken
+    leeway_sigmas: float = 5.0  # of a bus's white noise: a move within it counts toward neither
     linear_turn_rad: float = 0.15  # a PMU that turns further in one frame is beyond a linear fit
     most_passes: int = 16  # of iterating and screening in one frame
     most_turn_change_rad: float = 0.02  # from frame to frame: 3 Hz/s at 30 frames a second
     relayed_std_pu: float = 1e-3  # how far a voltage moves while word of it is handed on
     bridged_s: float = 0.1  # a reading that is missing for less is predicted, to save a factorization
-    bridged_share: float = 0.25  # of the channels, at most
+    bridged_share: float = 0.5  # of the channels, at most
     renewal_s: float = 8.0  # before the weights are worked out anew, however still the grid stands
     soft_renewal_s: float = 1.0  # the same where SCADA or the case has a say, whose values age
     noise_change_share: float = 0.2  # of a channel's white noise: less is not worth a new factor
@@ -49,6 +52,7 @@ class Parameters:
 
     # Bad data
     gate: float = 25.0  # chi-square: a healthy phasor passes it once in 270,000 frames
+    gate_rows: int = 300  # with more the gate grows as their logarithm, so that chance passes it as seldom
     least_class_share: float = 1e-3  # no transformer is called bad by a finer class than this
     held_class_share: float = 2e-3  # the same for a tap, or a clock in radians: a third of a tap step
     light_load_share: float = 0.1  # of the typical current: below it a class no longer holds as a share

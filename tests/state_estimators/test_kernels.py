@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from grid_math.compiled import is_built
 from grid_math.sparse_gain import SparseProduct
+from rigs import field_trials
 from rigs.fused_trials import SCENARIOS, fused, trial
 from rigs.kernels import numpy_only, replaced, twins
 from state_estimators.fused.local import filter as local_filter
@@ -20,6 +21,7 @@ pytestmark = pytest.mark.skipif(not is_built(), reason="the install had no C com
 
 # Of an array's largest value. Screening subtracts variances that lie many decades apart.
 TOLERANCE, SCREENING_TOLERANCE = 1e-9, 1e-5
+ROUNDING = 1e-14  # in a distance between voltages of about 1 pu, which may be zero
 
 
 def fields(value):
@@ -54,7 +56,8 @@ def assert_same(found, wanted, tolerance, place):
         differs = (found != wanted) & ((found == found) | (wanted == wanted))
         if differs.any():
             assert wanted.dtype.kind in "fc", place
-            assert np.abs(found[differs] - wanted[differs]).max() <= tolerance * np.abs(wanted).max(), place
+            allowed = max(tolerance * np.abs(wanted).max(), ROUNDING * (wanted.ndim == 0))
+            assert np.abs(found[differs] - wanted[differs]).max() <= allowed, place
 
 
 @pytest.fixture
@@ -101,11 +104,18 @@ def test_they_agree_on_absurd_readings(value, compared):
     assert len(compared) > 10
 
 
+@pytest.mark.parametrize("fault", ["clock:4=40@0.5", "dead:13@0.5-1", "silence:2@0.5", "island:A2@0.5"])
+def test_hybrid_kernels_agree_call_by_call(fault, compared):
+    field_trials.trial("ieee14", 40, fault, scada=lambda value: value)
+    assert len(compared) > 10
+
+
 def test_no_kernel_goes_uncompared(compared):
     fused(trial("ieee118", "fault and clearing", frames=16, heavy=True))
     for method in ("mpmhe", "pmhe", "wls", "lav"):
         published(method, "ieee118")
     published("wls", window=3)
+    field_trials.trial("ieee14", 20)
     assert compared == set(twins())
 
 

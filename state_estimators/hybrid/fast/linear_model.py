@@ -38,6 +38,7 @@ class LinearModel:
     factor: SparseFactor  # good until the next linearisation only
 
     state_variance: Floats  # (variables,)
+    leeway: Floats  # (variables,) how far each may move with no need to iterate or linearise anew
     fitted_variance: Floats
     residual_variance: Floats  # (hard rows, 2) infinite where a row cannot be judged
     by_border: Floats  # (variables, border variables) columns of the covariance
@@ -67,6 +68,7 @@ class Lineariser:
         circuit: Circuit,
         learnt: Learnt,
         used: Bools,
+        seen: Bools,
         variance: Floats,
         soft_residual: Complexes,
     ) -> LinearModel:
@@ -105,6 +107,7 @@ class Lineariser:
             jacobian,
             factor,
             state_variance,
+            _leeway(state_variance, seen),
             fitted,
             np.where(judged, variance[:hard] * np.maximum(redundancy, LEAST_REDUNDANCY), np.inf),
             factor.inverse_columns(self._border_variables),
@@ -126,6 +129,14 @@ class Lineariser:
         is_held = np.isfinite(point.variance[chosen, 0]) | (chosen >= self._rows.hard)
         derivatives: Floats = there.data * np.repeat(np.repeat(is_held, 2), np.diff(there.indptr))
         return derivatives
+
+
+def _leeway(state_variance: Floats, seen: Bools) -> Floats:
+    """Phasor rows are linear, so noise needs no iteration. Nor does a voltage that nothing determines."""
+    leeway, std = np.zeros(len(state_variance)), np.sqrt(state_variance[: 2 * len(seen) : 2])
+    of_noise = seen * np.minimum(P.leeway_sigmas * std, 2 * P.linear_range_pu)
+    leeway[: 2 * len(seen)] = np.repeat(np.where(std > P.unobservable_pu, np.inf, of_noise), 2)
+    return leeway
 
 
 def _squared(pattern: sp.csr_array, values: Floats, variance: Floats) -> Floats:

@@ -5,6 +5,7 @@ weights or the rows change, or the state has moved far. Hard rows are screened o
 have pulled, so neither the case nor a stale SCADA value can ever make a phasor look bad.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,15 @@ from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.fast import screening
 from state_estimators.hybrid.fast.linear_model import Lineariser, LinearModel
 from state_estimators.hybrid.fast.rotation import Rotation
-from state_estimators.hybrid.fast.solving import left_by, parts, residuals, solved, take_readings, top_score
+from state_estimators.hybrid.fast.solving import (
+    left_by,
+    parts,
+    residuals,
+    solved,
+    step_size,
+    take_readings,
+    top_score,
+)
 from state_estimators.hybrid.fast.spikes import Spikes, SpikeWatch
 from state_estimators.hybrid.fast.white_noise import WhiteNoise
 from state_estimators.hybrid.model.coverage import Coverage
@@ -75,6 +84,7 @@ class FastLoop:
         # Factoring costs more the larger the area, so it is renewed less often.
         self._least_gap = 1 + int(P.refactor_s_per_bus * rows.own * rows.model.rate)
         self._renew_at = 0
+        self._gate = P.gate * math.log(max(rows.hard, P.gate_rows), P.gate_rows)
 
     def recalibrate(self, learnt: Learnt) -> None:
         self.learnt, self._gains, self.is_stale = learnt, learnt.gains(self._rows), True
@@ -112,7 +122,7 @@ class FastLoop:
             step, left = _hard_step(model, residual[: rows.hard], bridged)
             if not passes_left:
                 break
-            sizes.append(size := largest(step, len(step)))
+            sizes.append(size := step_size(step, model.leeway))
             has_converged = size <= P.linear_step_pu
             # Weights follow the state, so a gross error can keep the iteration going round.
             suspects = _NO_ROWS
@@ -130,8 +140,8 @@ class FastLoop:
             has_converged, sizes = False, [np.inf, np.inf]
             if self._linearised_at != frame:
                 self.is_stale = True  # the weights may only be out of date
-            elif np.isin(suspects, bridged).any():
-                bridged = _NO_ROWS
+            elif len(bridged):
+                bridged = _NO_ROWS  # a prediction may be what they contradict
             else:
                 self.aside[suspects], trusted[suspects] = True, False
                 if np.abs(state.voltage / predicted.voltage - 1).max() > P.unobservable_pu:
@@ -205,7 +215,7 @@ class FastLoop:
         return recent[self._model.used[recent] & ~self.aside[recent]]
 
     def _has_drifted(self, model: LinearModel, state: State) -> bool:
-        if self.rotation.distance(state.voltage, model.state.voltage) > P.linear_range_pu:
+        if self.rotation.distance(state.voltage, model.state.voltage, model.leeway) > P.linear_range_pu:
             return True
         held = self._rows.tap_extras.start
         moves = (state.extras - model.state.extras)[held:]
@@ -233,7 +243,9 @@ class FastLoop:
         ]
         # Right after a switching it is the state that is far off, and not the soft rows.
         misfit = (soft.target[chosen] - values) * (frame != soft.switched_at)
-        self._model = self._lineariser.linearise(state, self._circuit, self.learnt, used, variance, misfit)
+        self._model = self._lineariser.linearise(
+            state, self._circuit, self.learnt, used, seen, variance, misfit
+        )
         self._wanted, self._sigma, self.is_stale = wanted, self._noise.sigma, False
         renewal_s = P.soft_renewal_s if wanted.any() else P.renewal_s
         self._linearised_at = frame
@@ -270,7 +282,7 @@ class FastLoop:
         self, model: LinearModel, left: Complexes, jumps: Callable[[], Complexes], readings: Complexes
     ) -> tuple[Ints, float]:
         """The rows to set aside, and how poor the fit is as a whole."""
-        if not top_score(left, model.residual_variance) > P.gate:
+        if not top_score(left, model.residual_variance) > self._gate:
             return _NO_ROWS, 1.0
         scale = screening.misfit_scale((parts(left) ** 2 / model.residual_variance).sum(axis=1))
         if not self._noise.is_known:
@@ -278,7 +290,7 @@ class FastLoop:
         scale = min(scale, P.most_misfit)
         rows, clues = self._rows, screening.Clues(jumps, readings, self._switches.reads_zero)
         material = screening.material_error(rows, screening.declared_error(rows, readings))
-        return screening.contradicted(rows, model, left, P.gate * scale, material, clues), scale
+        return screening.contradicted(rows, model, left, self._gate * scale, material, clues), scale
 
 
 def _hard_step(model: LinearModel, residual: Complexes, bridged: Ints) -> tuple[Floats, Complexes]:

@@ -56,10 +56,11 @@ class Rotation:
         )
 
     @kernel
-    def distance(self, voltage: Complexes, other: Complexes) -> float:
-        """The largest relative difference, apart from the islands' turning."""
+    def distance(self, voltage: Complexes, other: Complexes, leeway: Floats) -> float:
+        """The largest relative difference, apart from the islands' turning and beyond each bus's leeway."""
         ratio = voltage / other
-        return float(np.abs(ratio * np.exp(-1j * np.angle(ratio[self._root])) - 1).max())
+        gaps = np.abs(ratio * np.exp(-1j * np.angle(ratio[self._root])) - 1)
+        return float((gaps - leeway[: 2 * len(gaps) : 2]).max(initial=0))
 
     def follow(self, correction: Complexes, frames_late: int) -> None:
         """With no voltage reading, an island learns its frequency from the neighbours' corrections."""

@@ -70,6 +70,7 @@ def preferences(rows: Rows, errors: Complexes, clues: Clues) -> Floats:
     preference[rows.channels] += _FOR_REVERSAL * is_reversed(errors, clues.readings)
     preference[rows.channels] += ~rows.model.is_voltage * (_FOR_CURRENT + _FOR_ZERO * clues.reads_zero)
     preference[rows.taps.start :] += _FOR_TAP
+    preference[rows.taps] = _FOR_TAP + _FOR_JUMP  # it moves in no other way
     return 1 + preference
 
 

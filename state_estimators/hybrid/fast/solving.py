@@ -56,6 +56,11 @@ def left_by(model: LinearModel, residual: Complexes, step: Floats) -> Complexes:
 
 
 @kernel
+def step_size(step: Floats, leeway: Floats) -> float:
+    return float((np.abs(step) - leeway).max(initial=0))
+
+
+@kernel
 def top_score(left: Complexes, variance: Floats) -> float:
     """The largest chi-square of a row."""
     return float((parts(left) ** 2 / variance).sum(axis=1).max(initial=0))

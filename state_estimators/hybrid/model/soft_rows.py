@@ -7,6 +7,9 @@ from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.protocol import Bools, Complexes, Floats, Ints, ScadaKind, Scan
 from state_estimators.scada.objective import DEFAULT_WIDTH, pull
 
+_MEDIAN_SQUARE = 0.455  # of a normal variable
+_DRIFT_STEP = 2.0  # the most by which one scan changes the logarithm of the drift's variance
+
 
 class SoftRows:
     """Arrays run over all rows. A power is held as its conjugate, and a magnitude as its square."""
@@ -18,6 +21,7 @@ class SoftRows:
         self.arrival = np.zeros((rows.count, 2), np.int64)  # frame, of a SCADA value
         self.switched_at = 0  # frame
         self.case_scale = 1.0  # how many times its declared variance the case has turned out to have
+        self._drift_scale = 1.0  # the same for how fast SCADA's powers move
         self._sigma = np.full((rows.count, 2), np.inf)
         self._sigma[rows.level] = plate.load_share * np.array([1, P.imbalance_share])
 
@@ -44,16 +48,23 @@ class SoftRows:
         place = row, is_reactive.astype(np.int64)
         self.target = self.target.copy()  # frames that are still open hold the old one
         held = np.where(is_magnitude, value**2, np.where(is_reactive, -value, value))
-        self.target.view(float).reshape(-1, 2)[place] = np.nan_to_num(held)
+        target = self.target.view(float).reshape(-1, 2)
+        self._measure_drift(place, np.where(is_magnitude, np.nan, held - target[place]), frame)
+        target[place] = np.nan_to_num(held)
         is_news = bool((np.isfinite(self._sigma[place]) != np.isfinite(value)).any())
         self._sigma[place] = np.where(np.isfinite(value), sigma * np.where(is_magnitude, 2, 1), np.inf)
         self.arrival[place] = frame
         return is_news
 
+    def flow_sigmas(self) -> Floats:
+        """(branch ends, 2) each flow's size in deviations. NaN where there is none."""
+        flows, sigma = self.target[self._rows.flows].view(float).reshape(-1, 2), self._sigma[self._rows.flows]
+        return np.where(np.isfinite(sigma), np.abs(flows) / sigma, np.nan)
+
     def wanted(self, seen: Bools, conducting: Bools, live: Bools, *, all_loads: bool) -> Bools:
         """Which soft rows to fit. The case has no say where phasors see everything that a row touches."""
         rows, ends = self._rows, self._rows.model.branch_ends[conducting]
-        wanted = np.isfinite(self._sigma.min(axis=1))
+        wanted = np.isfinite(np.minimum(*self._sigma.T))
         beside_unseen = ~seen
         beside_unseen[ends[~seen[ends].all(axis=1)]] = True
         wanted[rows.loads] &= beside_unseen[: rows.own] | all_loads
@@ -73,17 +84,29 @@ class SoftRows:
     def variance(self, chosen: Ints, frame: int) -> Floats:
         """(chosen, 2), infinite where nothing is known. A SCADA value is trusted less as it ages."""
         rows = self._rows
-        size = (
-            np.abs(self.target[chosen])
-            + (chosen >= rows.flows.start) * P.loop_flow_share * rows.typical_current
-        )
         is_magnitude = (chosen >= rows.magnitudes.start) & (chosen < rows.magnitudes.stop)
-        drift = np.where(is_magnitude, 2 * P.magnitude_drift_pu, P.power_drift_share * size)
+        drift = np.where(is_magnitude, 2 * P.magnitude_drift_pu, self._power_drift(chosen))
         age_s = 1 + np.abs(frame - self.arrival[chosen]) / rows.model.rate
         age_s += P.switched_age_s * (self.arrival[chosen] < self.switched_at)
         declared = self._sigma[chosen] ** 2
+        drifted = self._drift_scale * drift[:, None] ** 2 * age_s
         is_scada = (chosen >= rows.injections.start)[:, None]
-        return np.where(is_scada, declared + drift[:, None] ** 2 * age_s, declared * self.case_scale)
+        return np.where(is_scada, declared + drifted, declared * self.case_scale)
+
+    def _power_drift(self, chosen: Ints) -> Floats:
+        rows = self._rows
+        around = (chosen >= rows.flows.start) * P.loop_flow_share * rows.typical_current
+        drift: Floats = P.power_drift_share * (np.abs(self.target[chosen]) + around)
+        return drift
+
+    def _measure_drift(self, place: tuple[Ints, Ints], changes: Floats, frame: int) -> None:
+        """Widen the drift until half of the powers change, from scan to scan, by less than their median."""
+        gap_s = np.abs(frame - self.arrival[place]) / self._rows.model.rate
+        variance = self._drift_scale * self._power_drift(place[0]) ** 2 * gap_s + self._sigma[place] ** 2
+        is_judged = np.isfinite(changes + variance) & (self.arrival[place] >= self.switched_at)
+        votes = np.sign(changes**2 - _MEDIAN_SQUARE * variance)[is_judged]
+        growth = np.exp(_DRIFT_STEP * votes.sum() / max(len(votes), P.drift_values))
+        self._drift_scale = float(np.clip(self._drift_scale * growth, 1, P.most_drift_scale))
 
     def rescale(self, chosen: Ints, scores: Floats, redundancy: Floats) -> None:
         """Widen the case's deviations if its (chosen, 2) squared residuals, in sigmas, are too large."""

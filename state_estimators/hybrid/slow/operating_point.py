@@ -42,8 +42,9 @@ class Window:
         """`residual` is the hard rows', at `state`. A reading that is not used counts as fitted."""
         rows, channels = self._rows, self._rows.channels
         same_model = fit.model.circuit.conducting is self._first.model.circuit.conducting
-        clock_moves = (state.extras - self._first.state.extras)[rows.clock_extras]
-        is_steady = largest(clock_moves, len(clock_moves)) < P.quiet_pu
+        moves = state.extras - self._first.state.extras
+        taps, clocks = moves[rows.tap_extras], moves[rows.clock_extras]
+        is_steady = largest(taps, len(taps)) < P.linear_step_pu and largest(clocks, len(clocks)) < P.quiet_pu
         if not (same_model and is_steady and np.array_equal(fit.held, self._first.held)):
             return
         self.frames += 1

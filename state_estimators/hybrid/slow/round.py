@@ -217,7 +217,7 @@ class _Round:
         squares = ((errors - self.learnt.centre) / self.rows.declared_errors()) ** 2
         # A miswired channel says nothing of how good the others are.
         is_sound = squares < P.faulty_sigmas**2 * np.maximum(scales[groups], 1)
-        squares = is_sound * np.minimum(squares, P.tail_sigmas**2 * scales[groups])
+        squares = np.where(is_sound, np.minimum(squares, P.tail_sigmas**2 * scales[groups]), 0.0)
         sums = [
             np.bincount(groups, part, 3) + P.declared_worth for part in (squares, np.maximum(determined, 0))
         ]
@@ -248,6 +248,9 @@ class _Round:
         first, columns = self.own_size - self.rows.variables, 2 * self.rows.columns
         alone = _Inverse(SparseFactor(factor.upper[first : self.own_size, first : self.own_size]))
         variance = np.maximum(inverse.diagonal[first : first + columns] - alone.diagonal[:columns], 0)
+        # A bus that is dead at this point may be live in the next frame.
+        is_lost = np.repeat(alone.diagonal[:columns:2] > P.unobservable_pu**2, 2)
+        variance[is_lost] = np.maximum(self.learnt.fixed_variance[is_lost], np.median(variance))
         return variance, {
             b.neighbour: semidefinite(inverse.block(first + b.variables) - alone.block(b.variables))
             for b in self.borders

@@ -51,7 +51,8 @@ class Grader:
 
     def _doubts(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools) -> list[Floats]:
         """Further deviations of each voltage, which degrade it."""
-        rows, doubts = self._rows, []
+        rows = self._rows
+        doubts: list[Floats] = []
         move = largest(joint.step, 2 * rows.columns)
         if joint.conflict:
             doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))

@@ -7,6 +7,7 @@ from state_estimators.hybrid.fast.solving import left_by, parts
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.verdicts.findings import Findings
+from state_estimators.hybrid.verdicts.scada_switching import ScadaSwitching
 from state_estimators.protocol import Event, EventKind, Floats, ScadaKind, Scan
 
 _LASTING_SCANS = 2  # one alone may have been read just before the grid moved
@@ -21,6 +22,7 @@ class ScadaWatch:
         self._judged = np.zeros((rows.count, 2), np.int64)  # the arrival of the value that last was
         self._bad_scans = np.zeros((rows.count, 2), np.int64)
         self._due: int | None = None
+        self.switching = ScadaSwitching(rows, fast.soft)
 
     def take(self, scan: Scan, frame: int) -> None:
         rows, fast = self._rows, self._fast
@@ -53,10 +55,11 @@ class ScadaWatch:
         is_new = (arrival[chosen] != self._judged[chosen]) & (model.weights[scada] > 0)
         self._due, self._judged[chosen] = None, arrival[chosen]
 
+        events = self.switching.review(chosen[(is_new & (sigmas**2 > P.gate)).any(axis=1)])
         before = self._bad_scans[chosen]
         was_bad = before >= _LASTING_SCANS
         after = np.where(is_new, (before + 1) * (sigmas**2 > P.gate * np.where(was_bad, 0.25, 1)), before)
-        self._bad_scans[chosen], events = after, []
+        self._bad_scans[chosen] = after
         for place, part in zip(*np.nonzero((after >= _LASTING_SCANS) != was_bad), strict=True):
             name = self._name(chosen[place], part)
             bad = Event(EventKind.BAD_SCADA, name, f"{sigmas[place, part]:.0f} deviations from the estimate")
