@@ -105,7 +105,9 @@ class AreaProcess:
                 )
             )
             warn_if_loopback(self._addresses.listen, log, 'Set the area\'s `listen` to "tcp://0.0.0.0:PORT".')
-            self._feed = AreaFeed(system, area, sources, lossless=not live, log=log)
+            self._feed = AreaFeed(
+                system, area, sources, lossless=not live, log=log, corrects_channels=method.infers
+            )
             stack.callback(self._feed.close)
             if self._addresses.stream:
                 from pmu_stream.live.estimate_stream import EstimateStream
