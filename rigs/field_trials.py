@@ -1,6 +1,6 @@
 """`hybrid` on simulated field data, in one process, with the truth beside it. For tests and benchmarks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -105,6 +105,7 @@ def trial(
     calibrations=None,
     model=None,
     method="hybrid",
+    reports_breakers=False,
 ):
     """Faults are written as for `--fault`.
 
@@ -121,6 +122,9 @@ def trial(
     for frame, (sample, voltage) in enumerate(islice(simulator, frames)):
         if edit:
             edit(frame, sample.phasors)
+        if reports_breakers:
+            closed = zip(system.grid.end_names, simulator.true.grid.branches.in_service.tolist(), strict=True)
+            sample = replace(sample, breakers={ends[0]: state for ends, state in closed})
         if arrived:
             values = arrived(sample.time)
             for area in model.areas:

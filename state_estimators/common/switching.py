@@ -6,9 +6,8 @@ dead when its voltage reads zero and something else bears that out, since a PMU 
 """
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from grid_math.graphs import components
 from state_estimators.protocol import (
     AreaModel,
     Bools,
@@ -37,9 +36,7 @@ def tie_lines(model: AreaModel, link: Link) -> Ints:
 
 def connected_parts(model: AreaModel, branches: Bools) -> Ints:
     """For each column, a label that it shares with those that these branches join it to."""
-    start, end = model.branch_ends[branches].T
-    graph = sp.csr_array((np.ones(len(start), bool), (start, end)), shape=(len(model.buses),) * 2)
-    return connected_components(graph, directed=False)[1].astype(np.int64)
+    return components(len(model.buses), model.branch_ends[branches])
 
 
 class SwitchWatch:
@@ -110,12 +107,13 @@ class SwitchWatch:
         sizes = np.abs(phasors)
         earlier, self._earlier = self._earlier, (self._earlier[1], sizes)
         zero = sizes < self._zero_level
-        is_calm = self._at_rest and closed.tobytes() == self._closed.tobytes()
-        is_calm = is_calm and (doubted is None or not (doubted & zero).any())
+        has_switched = closed.tobytes() != self._closed.tobytes()
+        is_calm = self._at_rest and not has_switched and (doubted is None or not (doubted & zero).any())
         if is_calm and zero.tobytes() == self.reads_zero.tobytes():
             return []
         changed, self.reads_zero = zero != self.reads_zero, zero
-        stopped = (np.minimum(*earlier) > STOPPED_LEVELS * self._zero_level) & (not self._on_doubt_only)
+        stopped = np.minimum(*earlier) > STOPPED_LEVELS * self._zero_level
+        stopped &= not (self._on_doubt_only or has_switched)  # one breaker may stop other lines' currents too
         # In a large area some light current crosses the zero level in every frame, and means nothing by it.
         if is_calm and not (changed & (stopped | self._is_telling)).any():
             return []

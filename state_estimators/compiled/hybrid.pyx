@@ -314,12 +314,12 @@ def _turn_islands(rotation, voltage, readings, trusted, double gain, double most
     cdef const Index* island = arrays.read_indices(rotation.island, columns, columns)
     cdef const double* was = arrays.read(rotation.usual, columns)
     cdef Phasor* total = <Phasor*>arrays.zeros(2 * columns)
-    turned, led, surprises, usual = (
+    turned, led, excesses, usual = (
         new_complexes(columns), new_flags(columns), new_floats(columns), new_floats(columns)
     )
     cdef Phasor* after = write(arrays, turned, columns)
     cdef Flag* is_led = arrays.write_flags(led, columns)
-    cdef double* surprise = arrays.write(surprises, columns)
+    cdef double* excess = arrays.write(excesses, columns)
     cdef double* rate = arrays.write(usual, columns)
     cdef Phasor lead, unit
     cdef double turn = 0
@@ -333,9 +333,9 @@ def _turn_islands(rotation, voltage, readings, trusted, double gain, double most
         if not (k and is_led[k] and island[k] == island[k - 1]):
             turn = atan2(lead.y, lead.x) if is_led[k] else was[k]
             unit = turning(turn)
-        after[k], surprise[k] = times(before[k], unit), turn - was[k]
-        rate[k] = was[k] + gain * clip(surprise[k], -most, most)
-    return turned, led, surprises, usual
+        after[k], excess[k] = times(before[k], unit), turn - was[k]
+        rate[k] = was[k] + gain * clip(excess[k], -most, most)
+    return turned, led, excesses, usual
 
 
 def distance(rotation, voltage, other, leeway):

@@ -50,7 +50,7 @@ from state_estimators.protocol import (
 class _OpenFrame:
     fit: Fit
     handed_on: State  # the state that later frames went on from, with what neighbours have added since
-    surprise: Floats  # how much further than usual each bus has turned
+    excess_turn: Floats  # how much further than usual each bus has turned
     seen: Bools
     dead: Bools
     unlit: Bools
@@ -100,7 +100,7 @@ class Hybrid:
             _OpenFrame(
                 fit,
                 fast.state,
-                fast.rotation.surprise,
+                fast.rotation.excess_turn,
                 seen,
                 switches.dead,
                 switches.unlit,
@@ -122,7 +122,7 @@ class Hybrid:
         state = stepped(fit.state, joint.step)
         bad_data = self._review(frame, joint, state)
         if grades.is_noisy:
-            expected = fit.predicted.voltage * np.exp(-1j * frame.surprise)
+            expected = fit.predicted.voltage * np.exp(-1j * frame.excess_turn)
             state = State(self._smoother.smoothed(expected, state.voltage, grades.white), state.extras)
         self._go_on_from(frame, state)
         self._relays = self._fast.infers or not np.count_nonzero(frame.seen)

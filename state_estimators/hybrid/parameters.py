@@ -56,7 +56,7 @@ class Parameters:
     least_class_share: float = 1e-3  # no transformer is called bad by a finer class than this
     held_class_share: float = 2e-3  # the same for a tap, or a clock in radians: a third of a tap step
     light_load_share: float = 0.1  # of the typical current: below it a class no longer holds as a share
-    most_misfit: float = 9.0  # in variance, by which a poor fit everywhere may raise the gate
+    most_variance_factor: float = 9.0  # in variance, by which a poor fit everywhere may raise the gate
     material_sigmas: float = 0.5  # of a transformer's declared error: less is not worth leaving out
     material_current_share: float = 0.02  # of the typical current, for the same purpose
     lone_jump_shares: tuple[float, float] = (0.005, 0.05)  # of a voltage and a current, in one frame

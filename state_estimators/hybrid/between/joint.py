@@ -137,4 +137,4 @@ class Joiner:
 
 def _disagree(fit: Fit, fusion: Fusion, whitened: Floats) -> bool:
     checked = whitened[: fusion.checked]
-    return bool(checked.dot(checked) > (P.gate + 2 * fusion.checked) * fit.misfit_scale)
+    return bool(checked.dot(checked) > (P.gate + 2 * fusion.checked) * fit.variance_factor)

@@ -56,7 +56,7 @@ class Fit(NamedTuple):
     present: Bools  # (hard rows,) with something to say in this frame
     spikes: Spikes  # readings that were taken as missing
     bridged_frames: int  # the longest gap among the missing readings that were predicted
-    misfit_scale: float
+    variance_factor: float
     has_converged: bool
 
 
@@ -118,7 +118,7 @@ class FastLoop:
             residual, aligned = residuals(
                 rows, self._targets(model), values, state.voltage, readings, present
             )
-            jumps = jumps or partial(_jumps, rows, residual, aligned, self.rotation.surprise)
+            jumps = jumps or partial(_jumps, rows, residual, aligned, self.rotation.excess_turn)
             step, left = _hard_step(model, residual[: rows.hard], bridged)
             if not passes_left:
                 break
@@ -242,9 +242,9 @@ class FastLoop:
             np.where(wanted[chosen, None], soft.variance(chosen, frame), np.inf),
         ]
         # Right after a switching it is the state that is far off, and not the soft rows.
-        misfit = (soft.target[chosen] - values) * (frame != soft.switched_at)
+        mismatch = (soft.target[chosen] - values) * (frame != soft.switched_at)
         self._model = self._lineariser.linearise(
-            state, self._circuit, self.learnt, used, seen, variance, misfit
+            state, self._circuit, self.learnt, used, seen, variance, mismatch
         )
         self._wanted, self._sigma, self.is_stale = wanted, self._noise.sigma, False
         renewal_s = P.soft_renewal_s if wanted.any() else P.renewal_s
@@ -284,10 +284,10 @@ class FastLoop:
         """The rows to set aside, and how poor the fit is as a whole."""
         if not top_score(left, model.residual_variance) > self._gate:
             return _NO_ROWS, 1.0
-        scale = screening.misfit_scale((parts(left) ** 2 / model.residual_variance).sum(axis=1))
+        scale = screening.variance_factor((parts(left) ** 2 / model.residual_variance).sum(axis=1))
         if not self._noise.is_known:
             return _NO_ROWS, scale
-        scale = min(scale, P.most_misfit)
+        scale = min(scale, P.most_variance_factor)
         rows, clues = self._rows, screening.Clues(jumps, readings, self._switches.reads_zero)
         material = screening.material_error(rows, screening.declared_error(rows, readings))
         return screening.contradicted(rows, model, left, self._gate * scale, material, clues), scale
@@ -304,9 +304,9 @@ def _hard_step(model: LinearModel, residual: Complexes, bridged: Ints) -> tuple[
     return step, left_by(model, residual, step)
 
 
-def _jumps(rows: Rows, residual: Complexes, readings: Complexes, surprise: Floats) -> Complexes:
+def _jumps(rows: Rows, residual: Complexes, readings: Complexes, excess_turn: Floats) -> Complexes:
     """How far each hard row has moved, had the grid turned as usual. A clock moves with its voltage."""
     jumps, is_voltage = residual[: rows.hard].copy(), rows.model.is_voltage
-    jumps[rows.channels] += 1j * readings * surprise[rows.channel_column]
+    jumps[rows.channels] += 1j * readings * excess_turn[rows.channel_column]
     jumps[rows.clocks][rows.model.channel_pmu[is_voltage]] = -jumps[rows.channels][is_voltage].imag
     return jumps

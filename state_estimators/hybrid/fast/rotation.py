@@ -19,7 +19,7 @@ class Rotation:
         self._voltages = np.flatnonzero(rows.model.is_voltage)
         self._columns = rows.channel_column[self._voltages]
         self.usual: Floats = np.zeros(rows.columns)  # radians a frame, of each bus; a spike hardly moves it
-        self.surprise: Floats = np.zeros(rows.columns)  # the last frame's turn, less that
+        self.excess_turn: Floats = np.zeros(rows.columns)  # the last frame's turn, less that
         self.is_led: Bools = np.zeros(rows.columns, bool)  # whether a voltage reading gave it
         self._frames = 0
         self.divide(rows.model.branch_in_service)
@@ -32,9 +32,11 @@ class Rotation:
         """The last frame's voltages, with each island turned as its readings have, or else as usual."""
         gain = max(_GAIN, 1 / self._frames) if self._frames else 0.0
         most = P.most_turn_change_rad if self._frames > 1 / _GAIN else np.pi
-        turned, self.is_led, surprise, self.usual = self._turn_islands(voltage, readings, trusted, gain, most)
+        turned, self.is_led, excess_turn, self.usual = self._turn_islands(
+            voltage, readings, trusted, gain, most
+        )
         if self._frames:
-            self.surprise = surprise
+            self.excess_turn = excess_turn
         self._frames += bool(self._frames or self.is_led.any() or not len(self._voltages))
         return turned
 
@@ -47,12 +49,12 @@ class Rotation:
         total = np.bincount(island, turns.real, count) + 1j * np.bincount(island, turns.imag, count)
         is_led = total[self.island] != 0
         turn = np.where(is_led, np.angle(total[self.island]), self.usual)
-        surprise = turn - self.usual
+        excess_turn = turn - self.usual
         return (
             voltage * np.exp(1j * turn),
             is_led,
-            surprise,
-            self.usual + gain * np.clip(surprise, -most, most),
+            excess_turn,
+            self.usual + gain * np.clip(excess_turn, -most, most),
         )
 
     @kernel

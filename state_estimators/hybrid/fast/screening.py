@@ -43,7 +43,7 @@ def material_error(rows: Rows, declared: Floats) -> Floats:
     return material
 
 
-def misfit_scale(scores: Floats) -> float:
+def variance_factor(scores: Floats) -> float:
     """How many times too large most scores are. That is the weights' fault, and no one row's."""
     judged = scores[scores > 0]
     return max(1.0, float(np.median(judged)) / _MEDIAN_SCORE) if len(judged) >= _FEWEST_FOR_MEDIAN else 1.0

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grid_math.least_squares import runs
+from grid_math.power_equations import branch_admittance
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.model.state import State, kernel
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
@@ -39,9 +40,7 @@ class Circuit:
 
     def admittance(self, tap: Complexes) -> Complexes:
         """(branches, 2, 2)."""
-        driving = self.series + self.half_charging
-        own_from, own_to = driving / np.abs(tap) ** 2 + self.end_shunt[:, 0], driving + self.end_shunt[:, 1]
-        return np.c_[own_from, -self.series / tap.conj(), -self.series / tap, own_to].reshape(-1, 2, 2)
+        return branch_admittance(self.series, self.half_charging, tap, self.end_shunt)
 
 
 def taps_at(rows: Rows, state: State) -> Complexes:

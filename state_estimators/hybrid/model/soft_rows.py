@@ -111,8 +111,8 @@ class SoftRows:
     def rescale(self, chosen: Ints, scores: Floats, redundancy: Floats) -> None:
         """Widen the case's deviations if its (chosen, 2) squared residuals, in sigmas, are too large."""
         of_case = chosen < self._rows.injections.start
-        misfit = self.case_scale * scores[of_case].sum() + P.declared_worth
-        self.case_scale = max(1.0, float(misfit / (redundancy[of_case].sum() + P.declared_worth)))
+        chi_square = self.case_scale * scores[of_case].sum() + P.declared_worth
+        self.case_scale = max(1.0, float(chi_square / (redundancy[of_case].sum() + P.declared_worth)))
 
 
 def robust_share(sigmas: Floats) -> Floats:

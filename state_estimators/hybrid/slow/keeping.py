@@ -27,7 +27,7 @@ _ARRAYS = (
     "fixed_variance",
 )
 _BY_NEIGHBOUR = ("border_covariance", "told", "heard")
-_OF_POINTS = ("frame", "voltage", "extras", "conducting", "target", "variance", "misfit")
+_OF_POINTS = ("frame", "voltage", "extras", "conducting", "target", "variance", "residual")
 assert tuple(field.name for field in fields(Point)) == _OF_POINTS
 
 

@@ -22,7 +22,7 @@ class Point:
     conducting: Bools
     target: Complexes  # (rows,) a channel's as it read, gain and all
     variance: Floats  # (rows, 2) infinite for a row that is left out
-    misfit: Floats  # (hard rows, 2) the last residual, which widens a row that does not fit
+    residual: Floats  # (hard rows, 2) the last residual, which widens a row that does not fit
 
     @property
     def state(self) -> State:

@@ -97,7 +97,7 @@ class Window:
         taken = used | doubted | relearnt
         variance[: rows.hard][taken] = np.maximum(hard, model.finest[: rows.hard])[taken]
 
-        misfit = np.outer(doubted * np.abs(error), (1, 1))
+        residual = np.outer(doubted * np.abs(error), (1, 1))
         extras, conducting = self._extras / self.frames, model.circuit.conducting
-        point = Point(last.frame, voltage, extras, conducting, target, variance, misfit)
+        point = Point(last.frame, voltage, extras, conducting, target, variance, residual)
         return NewPoint(point, relearnt[channels], np.where(is_gross, last.gains * ratio, np.nan))

@@ -84,12 +84,12 @@ class _Round:
         step = factor.solve(pull)
         if not np.isfinite(step).all():
             raise FloatingPointError("the slow loop's step is not finite")
-        inverse, misfit = _Inverse(factor), residual - jacobian @ step
-        errors, points = self._stepped_errors(step), self._stepped_points(step, misfit)
+        inverse, remaining = _Inverse(factor), residual - jacobian @ step
+        errors, points = self._stepped_errors(step), self._stepped_points(step, remaining)
 
         variance = inverse.diagonal[: rows.errors]
         scales = self._error_scales(errors, 1 - variance / prior_variance)
-        scales[READINGS] = self._readings_scale(whitened, np.sqrt(weights) * misfit, factor)
+        scales[READINGS] = self._readings_scale(whitened, np.sqrt(weights) * remaining, factor)
         fixed_variance, border_covariance = self._due_to_errors(factor, inverse)
         prior = _Cost(np.arange(rows.errors), 1 / prior_variance, prior_residual / prior_variance)
         told = {
@@ -131,7 +131,7 @@ class _Round:
             # The case and SCADA err alike at every point, so the points share one weight.
             soft = variance[rows.hard :]
             soft *= len(self.points) / robust_share(residuals[-1].reshape(-1, 2)[rows.hard :] / np.sqrt(soft))
-            variance[: rows.hard] = widened(variance[: rows.hard], point.misfit)
+            variance[: rows.hard] = widened(variance[: rows.hard], point.residual)
             weights.append(1 / variance.ravel())
         blocks = [
             _stacked(by_errors, 0, rows.errors),
@@ -196,17 +196,17 @@ class _Round:
         branches = self.learnt.errors[count:] + step[count : self.rows.errors]
         return np.r_[(gains - 1).view(float), np.maximum(branches, P.least_branch_share - 1)]
 
-    def _stepped_points(self, step: Floats, misfit: Floats) -> tuple[Point, ...]:
+    def _stepped_points(self, step: Floats, remaining: Floats) -> tuple[Point, ...]:
         points, columns = [], 2 * self.rows.columns
         moves = step[self.rows.errors : self.own_size].reshape(len(self.points), -1)
-        for point, move, left in zip(self.points, moves, misfit.reshape(len(moves), -1, 2), strict=True):
+        for point, move, left in zip(self.points, moves, remaining.reshape(len(moves), -1, 2), strict=True):
             voltage = point.voltage * np.exp(np.clip(move[:columns], -1, 1).view(complex))
             points.append(
                 replace(
                     point,
                     voltage=voltage,
                     extras=point.extras + move[columns:],
-                    misfit=left[: self.rows.hard],
+                    residual=left[: self.rows.hard],
                 )
             )
         return tuple(points)
@@ -240,8 +240,8 @@ class _Round:
             pull = whitened.T @ probe
             freedom += (is_read.sum() - pull @ factor.solve(pull)) / _PROBES
         scale = self.learnt.scales[READINGS]
-        misfit = scale * np.sum(sigmas[is_read] ** 2)
-        return max(1.0, float((misfit + P.declared_worth) / (max(freedom, 0) + P.declared_worth)))
+        chi_square = scale * np.sum(sigmas[is_read] ** 2)
+        return max(1.0, float((chi_square + P.declared_worth) / (max(freedom, 0) + P.declared_worth)))
 
     def _due_to_errors(self, factor: SparseFactor, inverse: _Inverse) -> tuple[Floats, dict[str, Floats]]:
         """The newest point's covariance, less what it would be if the fixed errors were known."""

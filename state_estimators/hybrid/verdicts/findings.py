@@ -50,7 +50,7 @@ class Findings:
         )
         scores = (parts(residual[out]) ** 2 / (fit.model.variance[out] + predicted)).sum(axis=1)
         size = np.abs(residual[out])
-        fits = (scores < P.gate / 2 * fit.misfit_scale) | (size < material / 2)
+        fits = (scores < P.gate / 2 * fit.variance_factor) | (size < material / 2)
         fast.aside[out[fits]] = False
         self.aside_frames = (self.aside_frames + fit.present) * fast.aside
 

@@ -32,7 +32,7 @@ class Grader:
 
     def grade(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools, is_noise_known: bool) -> Grades:
         is_sure = (is_noise_known and fit.has_converged) or not fit.present[self._rows.channels].any()
-        key = fit.model, joint.fusion, fit.misfit_scale, is_sure, sight
+        key = fit.model, joint.fusion, fit.variance_factor, is_sure, sight
         if self._graded is None or self._graded[0] != key:
             self._graded = key, self._undoubted(fit, joint, sight, is_sure)
         grades = self._graded[1]
@@ -71,7 +71,7 @@ class Grader:
         white, fixed = model.state_variance[:count], model.learnt.fixed_variance
         if joint.fusion:
             white = np.maximum(white - (joint.fusion.gain[:count] ** 2).sum(axis=1), P.finest_pu**2)
-        variance = (fit.misfit_scale * white + fixed).reshape(-1, 2)
+        variance = (fit.variance_factor * white + fixed).reshape(-1, 2)
         quality = np.where(
             sight.joint, Quality.OK, np.where(sight.by_design, Quality.DEGRADED, Quality.INFERRED)
         )

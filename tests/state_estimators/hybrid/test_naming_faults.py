@@ -126,3 +126,9 @@ def test_it_comes_back_from_absurd_frames(system, value):
             phasors[:] = value
 
     assert_right(trial(system, FRAMES, edit=spoilt))
+
+
+def test_a_current_that_a_reported_switching_stops_is_no_open_line(system):
+    """Bus 7 draws nothing, so with its other two branches open none flows to bus 8."""
+    run = trial(system, 70, "trip:4-7@2", "trip:7-9@2", reports_breakers=True)
+    assert {subject for kind, subject in run.named() if kind == "line_open"} == {"4-7", "7-9"}
