@@ -58,7 +58,7 @@ def test_field_data_with_few_pmus_comes_with_its_system_its_errors_and_its_scans
     gridhorizon("simulate", "ieee118-field", *flags.split(), cwd=tmp_path)
     system = load_system(tmp_path / "out/few.toml")
     assert (len(system.pmus), system.spec.method) == (12, "hybrid")
-    assert "infers the buses" in gridhorizon("check", system.path).stdout
+    assert "Inferred from SCADA" in gridhorizon("check", system.path).stdout
 
     truths = list(read_voltages(tmp_path / "truth.csv"))
     assert [frame.buses[frame.vm_pu == 0].tolist() for frame in truths] == [[], [], [10]]
