@@ -20,7 +20,13 @@ def anchors(page):
 
 @pytest.mark.parametrize(
     ("page", "language"),
-    [("running.md", "sh"), ("calibration.md", "sh"), ("running.md", "python"), ("architecture.md", "python")],
+    [
+        ("running.md", "sh"),
+        ("calibration.md", "sh"),
+        ("choosing.md", "sh"),
+        ("running.md", "python"),
+        ("architecture.md", "python"),
+    ],
 )
 def test_examples_run(tmp_path, page, language):
     (example,) = blocks(page, language)
@@ -56,6 +62,17 @@ def test_links_lead_somewhere(page):
         target = page.parent / file if file else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_it_names_exist(page):
+    """In the architecture's tables, a bare name is in the folder of the name before it."""
+    for line in page.read_text().splitlines():
+        folder = None
+        for name in re.findall(r"[` ]((?:[\w.]+/)*\w+\.py)\b", line):
+            if "/" in name:
+                folder = (ROOT / name).parent
+            assert folder is None or (folder / Path(name).name).exists(), name
 
 
 def test_the_readme_lists_every_page():
