@@ -29,7 +29,7 @@ def run_studies(name: str, seeds: int, folder: Path | None) -> None:
     if folder:
         _prepare(folder)
         if not can_draw:
-            print("warning: no PNG without matplotlib. Install 'gridhorizon[plot]'.", file=sys.stderr)
+            print("warning: no PNG without matplotlib. Run `pip install matplotlib`.", file=sys.stderr)
     for chosen in names:
         study = STUDIES[chosen]
         with progress_bar(chosen, 1) as show:

@@ -16,7 +16,7 @@ def packaged_case(name: str) -> Grid:
     try:
         case = getattr(import_module(f"pypower.{function}"), function)()
     except ImportError:
-        cure = "Install it with `pip install 'gridhorizon[cases]'`."
+        cure = "Install it with `pip install pypower`."
         raise InputError(name, "this case comes from PYPOWER, which is not installed", cure) from None
     tables = {key: np.atleast_2d(case[key]).astype(float) for key in ("baseMVA", "bus", "gen", "branch")}
     return grid_from_tables(name, tables, lambda table, row: f"{name}, {table} {row + 1}")

@@ -55,7 +55,7 @@ def test_without_matplotlib_the_tables_are_still_written(tmp_path, monkeypatch, 
     monkeypatch.setattr(running, "find_spec", lambda _: None)
     running.run_studies("short", 2, tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["short.csv", "short.md"]
-    assert "gridhorizon[plot]" in capsys.readouterr().err
+    assert "pip install matplotlib" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", TABLES)
