@@ -1,6 +1,7 @@
 """Which branches conduct and which buses are dead: `SwitchWatch`, fed so that outliers do not sway it.
 
 It is given the median of each channel's last three sizes; of an open branch or a dead bus, the least.
+A voltage that comes back is too large for an outlier, so its PMU is believed at once.
 It opens a branch only once the bad-data tests have shown that its zero contradicts the voltages.
 """
 
@@ -30,6 +31,7 @@ class Breakers:
         self.reported = model.branch_in_service
         self.last_sizes = self.earlier_sizes = np.full(rows.count, -1.0)  # in deviations; negative if missing
         self._sigma, self._scale = model.sigma, 1.0
+        self._energised = np.where(rows.is_voltage, TUNING.energised_pu / rows.sigma, np.inf)
         self._ties = {link.neighbour: tie_lines(model, link) for link in model.links}
         self._heard = dict.fromkeys(self._ties, b"")
         self.topology = self._topology()
@@ -58,21 +60,16 @@ class Breakers:
         lesser = np.minimum(sizes, last)
         median = np.maximum(lesser, np.minimum(np.maximum(sizes, last), earlier))
         np.minimum(lesser, earlier, out=median, where=before.idle)
-        if before.any_dead:
-            median = np.where(self._is_lit(frame)[self._rows.column], sizes, median)
         median[median < 0] = np.nan
+        if np.count_nonzero(lit := sizes - median > self._energised / frame.scale):
+            column = self._rows.column
+            median = np.where(np.isin(column, column[lit]) & frame.possible, sizes, median)
         channels = slice(self._rows.channel_count)
         doubted = wrong[channels] if np.count_nonzero(wrong) else None
         events = watch.update(median[channels] * self._sigma + 0j, self._sigma, self.reported, doubted)
         if switched or watch.conducting is not before.conducting or watch.dead is not before.dead:
             self.topology = self._topology()
         return events, switched
-
-    def _is_lit(self, frame: Readings) -> Bools:
-        """(columns,) dead buses whose voltage is back, too large for an outlier."""
-        rows, dead = self._rows, self.topology.dead
-        is_live = rows.is_voltage & (frame.sizes * rows.sigma * frame.scale > TUNING.energised_pu)
-        return dead & (np.bincount(rows.column[is_live], minlength=len(dead)) > 0)
 
     def _topology(self) -> Topology:
         conducting, dead = self.watch.conducting, self.watch.dead
