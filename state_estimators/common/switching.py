@@ -60,6 +60,8 @@ class SwitchWatch:
 
         self._ties = {link.neighbour: tie_lines(model, link) for link in model.links}
         self._heard = dict(self.told)
+        self._unheard_frames = dict.fromkeys(self.told, 0)
+        self._stale_frames = max(RECLOSING_FRAMES, round(LASTING_S * model.rate))
         self._their_status = np.zeros(branches, np.uint8)
         self._column = model.pmu_column[model.channel_pmu]
         self._is_voltage = model.is_voltage
@@ -96,12 +98,14 @@ class SwitchWatch:
         self._open_frames = self._lasting * branches.astype(np.int64)
 
     def hear(self, neighbour: str, ties: bytes) -> None:
+        self._unheard_frames[neighbour] = 0
         if ties != self._heard[neighbour] and len(ties) == len(self._ties[neighbour]):
             self._heard[neighbour], self._at_rest = ties, False
             self._their_status[self._ties[neighbour]] = np.frombuffer(ties, np.uint8)
 
     def update(self, phasors: Complexes, sigma: Floats, closed: Bools, doubted: Bools | None) -> list[Event]:
         """`doubted` marks the channels that the others contradict, if there are any."""
+        self._forget_stale_word()
         if sigma is not self._sigma:
             self._sigma, self._zero_level = sigma, ZERO_SIGMAS * sigma + DEAD_PU * self._is_voltage
         sizes = np.abs(phasors)
@@ -118,6 +122,13 @@ class SwitchWatch:
         if is_calm and not (changed & (stopped | self._is_telling)).any():
             return []
         return self._judge(sizes, stopped, np.zeros_like(zero) if doubted is None else doubted, closed)
+
+    def _forget_stale_word(self) -> None:
+        """What a silent neighbour read of a tie's current no longer holds. An open tie stays open."""
+        for name, frames in self._unheard_frames.items():
+            self._unheard_frames[name] = frames + 1
+            if frames == self._stale_frames and self._heard[name]:
+                self.hear(name, bytes(told * (told >= TieStatus.FOUND_OPEN) for told in self._heard[name]))
 
     def _judge(self, sizes: Floats, stopped: Bools, doubted: Bools, closed: Bools) -> list[Event]:
         zero, theirs = self.reads_zero, self._their_status
@@ -142,7 +153,7 @@ class SwitchWatch:
         switched_off = (~closed & self._model.branch_in_service) | (theirs == TieStatus.REPORTED_OPEN)
         witness = switched_off | quiet | they_open | (theirs == TieStatus.READS_ZERO)
         is_brief = self.dead[self._model.branch_ends].any(axis=1) & (self._flowing_frames < RECLOSING_FRAMES)
-        fed = (flowing | they_flow) & ~is_brief
+        fed = (flowing | they_flow) & closed & ~is_brief
         dead = self._dead(unlit, witness, fed, closed & ~switched_off, some)
         at_dead = dead[self._model.branch_ends].any(axis=1)
         conducting = closed & ~self._open & ~they_open & ~at_dead

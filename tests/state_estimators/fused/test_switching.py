@@ -31,6 +31,7 @@ def test_a_dead_bus_is_dead_until_it_is_energised_and_no_channel_is_blamed(bus, 
     assert (run.quality[35:70, place] == Quality.DEAD).all()
     assert not run.voltage[35:70, place].any()
     assert (run.quality[90:] == Quality.OK).mean() > 0.99
+    assert (run.quality[72:, place] != Quality.DEAD).all()
     assert run.errors[90:].max() < 4e-3
     assert [event[1:] for event in run.events("bus_dead", "bus_energised", "bad_channel")] == [
         ("bus_dead", str(bus)),
@@ -45,6 +46,14 @@ def test_a_bus_that_is_dead_from_the_first_frame(reported):
     assert (run.quality[5:, place] == Quality.DEAD).all()
     assert not run.events("bad_channel")
     assert run.errors[30:].max() < 3e-3
+
+
+def test_a_silent_neighbours_last_word_does_not_keep_a_bus_alive():
+    made, place = with_dead_bus(9, slice(30, 70), reported=True)
+    run = fused(
+        made, lambda frame, sender, receiver, message: None if sender == "A2" and frame > 15 else message
+    )
+    assert (run.quality[35:70, place] == Quality.DEAD).all()
 
 
 def test_a_pmu_that_sends_zeros_from_a_live_bus_is_bad_and_the_bus_is_not_dead():
