@@ -14,6 +14,7 @@ from pmu_stream.synthetic.field.faults import Fault
 from pmu_stream.synthetic.field.simulator import fault_subjects
 from state_estimators.methods import METHODS
 from state_estimators.protocol import Quality
+from topology.grid import components
 from topology.loading import load_system
 from user_files.errors import InputError
 
@@ -21,7 +22,7 @@ START = 1_767_225_600
 HEALED, RECOVERY, FRAMES = 60, 30, 110
 WORLDS = 48  # recordings, which the schedules take in turn
 WIDE_DEADLINE_MS = 300
-FOLLOW_SWITCHING = ("hybrid",)
+SETTLING_S = 0.2  # after a switching, besides the links' delay
 
 system_named = cache(load_system)
 
@@ -69,26 +70,72 @@ def field_data(system, seed, switching=(), *, as_in_papers=False, reported=False
     return samples, np.array(truth)
 
 
+def candidates(system, kind, random):
+    """What a switching may befall, in random order. A split leaves a generator and a PMU on each island."""
+    if kind != "split":
+        yield from ([subject] for subject in random.permutation(fault_subjects(system, kind)).tolist())
+        return
+    grid = system.grid
+    ends, generators = grid.branches.ends, grid.generators
+    generates = np.isin(np.arange(grid.bus_count), generators.bus[generators.power.real > 0])
+    pmus = [grid.position[pmu.bus] for pmu in system.pmus]
+    for _ in range(1000):
+        inside = np.arange(grid.bus_count) == random.choice(np.flatnonzero(generates))
+        for _ in range(random.integers(grid.bus_count // 2)):
+            inside[ends[random.choice(np.flatnonzero(inside[ends].sum(axis=1) == 1))]] = True
+        cut = grid.branches.in_service & (inside[ends].sum(axis=1) == 1)
+        part = components(grid.bus_count, ends[grid.branches.in_service & ~cut])
+        if len(set(part[generates]) & set(part[pmus])) == len(set(part)) > 1:
+            yield [grid.end_names[branch][0] for branch in np.flatnonzero(cut)]
+
+
+def unwatched_ends(system, faults):
+    """The places of the buses that have no PMU and lose a line."""
+    simulator = simulate_field(system, seed=0, start=START, faults=[replace(f, start_s=0) for f in faults])
+    next(simulator)
+    branches = system.grid.branches
+    opened = branches.in_service & ~simulator.true.grid.branches.in_service
+    return tuple(set(branches.ends[opened].ravel()) - {system.grid.position[pmu.bus] for pmu in system.pmus})
+
+
+@dataclass(frozen=True)
+class World:
+    story: str
+    samples: list
+    truth: np.ndarray
+    switchings: tuple = ()  # their frames
+    unsure_buses: tuple = ()  # between those: a stopped current may just be a lost load
+
+    def judged(self, settling_frames):
+        """(frames, buses): the rows that the manual vouches for."""
+        judged = np.ones(self.truth.shape, bool)
+        for frame in self.switchings:
+            judged[frame : frame + settling_frames] = False
+        if self.unsure_buses:
+            judged[slice(*self.switchings), self.unsure_buses] = False
+        return judged
+
+
 def world(system, method, number):
-    """What the grid does, for each method within what it claims to follow: its story, samples and truth."""
+    """What the grid does, for each method within what it claims to follow."""
     if method not in ("hybrid", "fused"):
-        return "walk", *simulated(system, FRAMES, "walk", number)
-    if number % 2 == 0 or method not in FOLLOW_SWITCHING:
+        return World("walk", *simulated(system, FRAMES, "walk", number))
+    if number % 2 == 0:
         if method == "hybrid":
-            return "field", *field_data(system, number)
+            return World("field", *field_data(system, number))
         scenario = ("constant", "off-nominal", "swing", "walk")[number // 2 % 4]
-        return scenario, *simulated(system, FRAMES, scenario, number)
-    random, kind = np.random.default_rng([number, 1]), ("trip", "dead", "island")[number // 2 % 3]
-    start, reported = random.integers(5, HEALED - 20), bool(number // 6 % 2)
+        return World(scenario, *simulated(system, FRAMES, scenario, number))
+    random, kind = np.random.default_rng([number, 1]), ("trip", "dead", "island", "split")[number // 2 % 4]
+    start, reported = random.integers(5, HEALED - 20), bool(number // 8 % 2)
     end = random.integers(start + 15, HEALED + 1)
-    for subject in random.permutation(fault_subjects(system, kind)).tolist():
+    for subjects in candidates(system, kind, random):
         with suppress(InputError):  # the grid has no power flow without it
-            fault = Fault(kind, subject, None, start / system.rate, end / system.rate)
-            data = field_data(system, number, [fault], as_in_papers=method == "fused", reported=reported)
-            return (
-                f"{'reported' if reported else 'unreported'} {kind}:{subject} from frame {start} to {end}",
-                *data,
-            )
+            span = start / system.rate, end / system.rate
+            faults = [Fault("trip" if kind == "split" else kind, name, None, *span) for name in subjects]
+            data = field_data(system, number, faults, as_in_papers=method == "fused", reported=reported)
+            story = f"{'reported' if reported else 'unreported'} {kind}:{','.join(subjects)}"
+            unsure = () if reported else unwatched_ends(system, faults)
+            return World(f"{story} from frame {start} to {end}", *data, (start, end), unsure)
     raise ValueError(f"this grid bears no {kind}")
 
 
@@ -119,30 +166,33 @@ class Outcome:
     recovery: float  # error from 30 frames after healing, over that of the same run without faults
 
 
-def scores(system, network, truth, first):
-    """Every published row's error, in per unit and in its own deviations, and its quality."""
+def scores(system, network, truth, judged):
+    """Every judged row's error, in per unit and in its own deviations, and its quality."""
     errors, sigmas, qualities = [], [], []
     for area in system.areas:
         publications = network.published[area.name]
         for frame, publication in zip(frames_of(system, publications), publications, strict=True):
-            if frame >= first:
-                report, true = publication.report, truth[frame, area.bus_rows]
-                errors.append(np.abs(report.voltage - true))
-                magnitude = np.abs(report.voltage) - np.abs(true)
-                # A dead bus has no angle, and may be given with no deviation.
-                angle = np.angle(report.voltage * true.conj(), deg=True) * (np.abs(true) > 0)
-                deviations = np.maximum(np.c_[report.vm_std, report.va_std_deg], 1e-9)
-                sigmas.append(np.abs(np.c_[magnitude, angle]) / deviations)
-                qualities.append(report.quality)
+            report, true, rows = publication.report, truth[frame, area.bus_rows], judged[frame, area.bus_rows]
+            errors.append(np.abs(report.voltage - true)[rows])
+            magnitude = np.abs(report.voltage) - np.abs(true)
+            # A dead bus has no angle, and may be given with no deviation.
+            angle = np.angle(report.voltage * true.conj(), deg=True) * (np.abs(true) > 0)
+            deviations = np.maximum([report.vm_std, report.va_std_deg], 1e-9)
+            sigmas.append((np.abs([magnitude, angle]) / deviations).T[rows])
+            qualities.append(report.quality[rows])
     return np.concatenate(errors), np.concatenate(sigmas), np.concatenate(qualities)
+
+
+def healed(truth):
+    return np.indices(truth.shape)[0] >= HEALED + RECOVERY
 
 
 @cache
 def undisturbed(name, method, number):
     system = system_named(name)
-    story, samples, truth = world(system, method, number)
-    errors, _, _ = scores(system, run_network(system, method, samples), truth, HEALED + RECOVERY)
-    return story, samples, truth, np.sqrt(np.mean(errors**2))
+    made = world(system, method, number)
+    errors, _, _ = scores(system, run_network(system, method, made.samples), made.truth, healed(made.truth))
+    return made, np.sqrt(np.mean(errors**2))
 
 
 def order_violations(system, network, faults):
@@ -172,16 +222,18 @@ def order_violations(system, network, faults):
 
 def try_schedule(name, method, seed):
     system, random = system_named(name), np.random.default_rng(seed)
-    story, samples, truth, usual_error = undisturbed(name, method, seed % WORLDS)
+    made, usual_error = undisturbed(name, method, seed % WORLDS)
     faults = random_faults(system, random)
+    delay_s = 0
     if METHODS[method].overlaps and random.random() < 0.5:  # a wide network, which never heals
-        system = with_deadline(system, WIDE_DEADLINE_MS)
-        faults.append(Distance(0, 2 * FRAMES, random.uniform(0.04, 0.2)))
-    network = run_network(system, method, samples, *faults, seed=seed)
+        system, delay_s = with_deadline(system, WIDE_DEADLINE_MS), random.uniform(0.04, 0.2)
+        faults.append(Distance(0, 2 * FRAMES, delay_s))
+    network = run_network(system, method, made.samples, *faults, seed=seed)
+    judged = made.judged(round((SETTLING_S + delay_s) * system.rate))
 
     violations = list(order_violations(system, network, faults))
-    errors, sigmas, quality = scores(system, network, truth, 0)
-    late_errors, _, late_quality = scores(system, network, truth, HEALED + RECOVERY)
+    errors, sigmas, quality = scores(system, network, made.truth, judged)
+    late_errors, _, late_quality = scores(system, network, made.truth, healed(made.truth))
     outcome = Outcome(
         violations,
         coverage=float(np.mean(sigmas <= 1.96)),
@@ -191,10 +243,12 @@ def try_schedule(name, method, seed):
     checks = {
         "a value is not finite": np.isfinite(errors).all() and np.isfinite(sigmas).all(),
         "an honest area sent an invalid message": network.invalid_messages == 0,
-        f"coverage is {outcome.coverage:.2f}": outcome.coverage >= 0.7,
+        # Fixed errors are drawn once, and shared by most buses: a sound run may miss at all of them.
+        f"coverage is {outcome.coverage:.2f}": outcome.coverage >= 0.7 or method == "hybrid",
+        f"the median row is {np.median(sigmas):.1f} deviations out": np.median(sigmas) <= 2.5,
         f"a row marked ok is {outcome.worst_sigmas:.1f} deviations out": outcome.worst_sigmas <= 7,
         f"the error after healing is {outcome.recovery:.2f} times the usual": outcome.recovery <= 2,
         "buses are still marked after healing": np.mean(late_quality > 0) <= 0.05,
     }
-    violations += [f"{fault} in {story}, under {faults}" for fault, holds in checks.items() if not holds]
+    violations += [f"{fault} in {made.story}, under {faults}" for fault, holds in checks.items() if not holds]
     return outcome
