@@ -5,7 +5,6 @@ unknowns are each voltage's relative size and angle, and each branch's errors of
 phasor is its instrument transformer; white noise counts only where the system file declares it.
 """
 
-import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -235,6 +234,15 @@ def _operating_point(grid: Grid) -> Complexes:
         return grid.buses.voltage
 
 
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """A further PMU, with the solves that it needs done once."""
+
+    rows: sp.csr_array  # A
+    voltage_spread: Floats  # the voltages' rows of G⁻¹ Aᵀ
+    fitted: Floats  # A G⁻¹ Aᵀ
+
+
 class _Covariance:
     """Σ = G⁻¹, less U Uᵀ for the PMUs that have been added. `variance` is (buses, 2): along and across."""
 
@@ -247,19 +255,28 @@ class _Covariance:
         self._size, self._taken = rows.size, np.zeros((rows.width, 0))
         self.variance = self.variance_with_added = self._of_buses(gain.variances()[0])
 
-    def reduction(self, rows: sp.csr_array) -> Floats:
-        """Woodbury's U for these further rows A: U Uᵀ = Σ Aᵀ (I + A Σ Aᵀ)⁻¹ A Σ."""
-        spread = np.column_stack([self._factor.solve(row) for row in rows.toarray()])
-        spread -= self._taken @ (rows @ self._taken).T
-        values, vectors = np.linalg.eigh(rows @ spread)
-        return spread @ (vectors / np.sqrt(1 + np.maximum(values, 0)))
+    def candidate(self, rows: sp.csr_array) -> _Candidate:
+        spread = self._spread(rows)
+        return _Candidate(rows, spread[: 2 * len(self._size)].copy(), rows @ spread)
 
-    def saving(self, reduction: Floats) -> Floats:
+    def saving(self, candidate: _Candidate) -> Floats:
+        """What it would take off `variance_with_added`."""
+        reduction = self._reduction(candidate, candidate.voltage_spread)
         return self._of_buses(np.einsum("ij,ij->i", reduction, reduction))
 
-    def add(self, reduction: Floats) -> None:
-        self._taken = np.c_[self._taken, reduction]
-        self.variance_with_added = np.maximum(self.variance_with_added - self.saving(reduction), 0)
+    def add(self, candidate: _Candidate) -> None:
+        self.variance_with_added = np.maximum(self.variance_with_added - self.saving(candidate), 0)
+        self._taken = np.c_[self._taken, self._reduction(candidate, self._spread(candidate.rows))]
+
+    def _spread(self, rows: sp.csr_array) -> Floats:
+        return np.column_stack([self._factor.solve(row) for row in rows.toarray()])
+
+    def _reduction(self, candidate: _Candidate, spread: Floats) -> Floats:
+        """Woodbury's U, with U Uᵀ = Σ Aᵀ (I + A Σ Aᵀ)⁻¹ A Σ, for as many variables as `spread` has."""
+        shared = candidate.rows @ self._taken
+        values, vectors = np.linalg.eigh(candidate.fitted - shared @ shared.T)
+        spread = spread - self._taken[: len(spread)] @ shared.T
+        return spread @ (vectors / np.sqrt(1 + np.maximum(values, 0)))
 
     def _of_buses(self, variance: Floats) -> Floats:
         return variance[: 2 * len(self._size)].reshape(-1, 2) * self._size[:, None] ** 2
@@ -273,15 +290,9 @@ def _best_pmus(system: System, rows: _Rows, covariance: _Covariance) -> Iterator
     promise = own + np.bincount(closed.ravel(), own[closed[:, ::-1].ravel()], grid.bus_count)
     ranked = np.argsort(-promise, kind="stable")
     count = min(_CANDIDATES, max(4 * NEXT_PMUS, _CANDIDATE_BUSES // grid.bus_count))
-    # A PMU seldom saves more once another is added, so only the leader's saving needs working out again.
-    queue = [(-np.inf, bus, -1) for bus in sorted(system.buses[ranked[free[ranked]][:count]].tolist())]
-    added = 0
-    while queue and added < NEXT_PMUS:
-        _, bus, as_of = heapq.heappop(queue)
-        reduction = covariance.reduction(rows.phasors(rows.channels_at[bus]))
-        if as_of == added:
-            covariance.add(reduction)
-            added += 1
-            yield bus
-        else:
-            heapq.heappush(queue, (-covariance.saving(reduction)[described].sum(), bus, added))
+    buses = sorted(system.buses[ranked[free[ranked]][:count]].tolist())
+    candidates = {bus: covariance.candidate(rows.phasors(rows.channels_at[bus])) for bus in buses}
+    for _ in range(min(NEXT_PMUS, len(buses))):
+        best = max(candidates, key=lambda bus: covariance.saving(candidates[bus])[described].sum())
+        covariance.add(candidates.pop(best))
+        yield best
