@@ -49,9 +49,9 @@ def test_a_bus_that_is_dead_from_the_first_frame(reported):
 
 
 def test_a_silent_neighbours_last_word_does_not_keep_a_bus_alive():
-    made, place = with_dead_bus(9, slice(30, 70), reported=True)
+    made, place = with_dead_bus(6, slice(30, 70), reported=True)
     run = fused(
-        made, lambda frame, sender, receiver, message: None if sender == "A2" and frame > 15 else message
+        made, lambda frame, sender, receiver, message: None if sender == "A4" and frame > 15 else message
     )
     assert (run.quality[35:70, place] == Quality.DEAD).all()
 
