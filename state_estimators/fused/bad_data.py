@@ -38,14 +38,17 @@ class BadData:
         self.declared = np.zeros(rows.count, complex)  # the last readings, in declared deviations
         self.sizes = np.zeros(rows.count)
 
-    def inspect(self, frame: Readings, closed: Bools) -> None:
-        """Before the filter sees a frame: exclude the readings that are impossible, or collapse to zero."""
+    def inspect(self, frame: Readings, closed: Bools, switched: bool) -> None:
+        """Before the filter sees a frame: exclude the readings that are impossible, or collapse to zero.
+
+        A breaker that has just `switched` explains any current that falls.
+        """
         rows, declared, sizes, possible = self._rows, frame.declared, frame.sizes, frame.possible
         if possible is not frame.arrived:
             self.excluded |= frame.arrived & ~possible
         for row in (self.sizes - sizes > TUNING.collapse_sigmas).nonzero()[0].tolist():
             # The flow into a spur stops whenever its load or generator trips. That of a loop does not.
-            if possible[row] and sizes[row] < TUNING.zero_sigmas:
+            if possible[row] and sizes[row] < TUNING.zero_sigmas and not (switched and rows.is_current[row]):
                 self.collapsed[row] = rows.branch[row] < 0 or rows.is_meshed(rows.branch[row], closed)
                 self.excluded[row] |= self.collapsed[row]
         if np.count_nonzero(self.frozen):

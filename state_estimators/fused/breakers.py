@@ -48,8 +48,8 @@ class Breakers:
             zero[self._ties[name][: len(ties)]] = np.frombuffer(ties, np.uint8) == TieStatus.READS_ZERO
         return zero
 
-    def update(self, frame: Readings, closed: Bools, wrong: Bools) -> tuple[list[Event], bool]:
-        """`wrong` are the rows that the others contradict. Also says whether a breaker has just operated."""
+    def update(self, frame: Readings, closed: Bools, wrong: Bools) -> list[Event]:
+        """`wrong` are the rows that the others contradict."""
         watch, before = self.watch, self.topology
         if switched := closed.tobytes() != self.reported.tobytes():
             self.reported = closed
@@ -69,7 +69,7 @@ class Breakers:
         events = watch.update(median[channels] * self._sigma + 0j, self._sigma, self.reported, doubted)
         if switched or watch.conducting is not before.conducting or watch.dead is not before.dead:
             self.topology = self._topology()
-        return events, switched
+        return events
 
     def _topology(self) -> Topology:
         conducting, dead = self.watch.conducting, self.watch.dead

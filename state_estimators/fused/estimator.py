@@ -87,8 +87,9 @@ class Fused:
     def update(self, frame: Frame) -> Mapping[str, Boundary]:
         self._frame += 1
         readings, bad_data = self._rows.read(frame.phasors, self._frame, self._scale), self._bad_data
-        bad_data.inspect(readings, self._conducting)
-        events, switched = self._breakers.update(readings, frame.closed, bad_data.withheld)
+        switched = frame.closed.tobytes() != self._breakers.reported.tobytes()
+        bad_data.inspect(readings, self._conducting, switched)
+        events = self._breakers.update(readings, frame.closed, bad_data.withheld)
         topology = self._breakers.topology
         if np.count_nonzero(bad_data.excluded):
             events += bad_data.release(topology.idle)

@@ -75,6 +75,16 @@ def test_a_light_load_is_no_open_line():
     assert (run.quality[40:] == Quality.OK).all()
 
 
+def test_a_current_that_falls_as_a_breaker_operates_is_no_open_line():
+    made = trial("ieee14", frames=70)
+    position = made.system.grid.position
+    made.truth[30:, position[1]] = made.truth[30:, position[2]]  # so 1-2 carries nothing
+    made.open_lines(slice(30, None), "2-5", reported=True, solve=False)
+    run = fused(made.record())
+    assert not run.events("line_open", "bad_channel")
+    assert (run.quality[40:] == Quality.OK).all()
+
+
 @pytest.mark.parametrize("delay", DELAYS)
 def test_an_area_learns_of_an_open_tie_that_only_its_neighbour_measures(delay):
     made = trial("ieee14", frames=100)
