@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from area_agent.simulated_network import Crash, Distance, SimulatedNetwork, SourceOutage
-from rigs.schedules import frames_of, simulated, system_named, with_deadline
+from pmu_stream.synthetic.field.faults import Fault
+from rigs.schedules import field_data, frames_of, run_network, simulated, system_named, with_deadline
 from state_estimators.methods import Method
 from state_estimators.protocol import Boundary, Estimate, Quality
 
@@ -59,6 +60,17 @@ def test_a_slow_link_costs_its_delay_and_nothing_else(delay_s):
         assert [p.report.voltage[0] - 1 for p in published] == list(range(60))
         assert not any(p.report.quality.any() or p.report.events for p in published)
         assert waits(network, area) == pytest.approx(delay_s, abs=0.005)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "fused"])
+def test_over_slow_links_rows_stay_ok_and_an_open_tie_reaches_the_area_that_does_not_measure_it(method):
+    samples, _ = field_data(SYSTEM, 0, [Fault("trip", "5-6", None, 1, 2.5)], as_in_papers=method == "fused")
+    network = run_network(SYSTEM, method, samples, Distance(0, 999, 0.2))
+    reports, tie = [p.report for p in network.published["A1"]], SYSTEM.area("A1").grid.branch_end["5-6"][0]
+    assert not any(report.conducting[tie] for report in reports[50:75])
+    assert all(report.conducting.all() for report in reports[:30] + reports[90:])
+    assert not any(report.quality.any() for report in reports[15:30] + reports[55:75] + reports[95:])
+    assert waits(network, "A1").max() < 0.21
 
 
 def test_a_link_slower_than_the_wait_is_named_as_such():
