@@ -19,6 +19,7 @@ from state_estimators.protocol import Bools, Boundary, Floats
 _EXPLAINED_SHARE = 0.3  # of a conflict's chi-square, that one row must account for to be a cause
 _WHOLLY_EXPLAINED = 0.8
 _AS_WELL = 0.98  # of what a phasor's two parts explain, for a tap's one to be preferred
+_MOST_CORRELATION = 0.99
 _SHORT_PATIENCE, _LONG_PATIENCE = 2, 4  # frames
 
 
@@ -122,7 +123,9 @@ class Joiner:
         variance = np.where(is_judged, model.residual_variance, 0) + (effect**2).sum(axis=2)
         variance[(model.weights[:hard] == 0) | (variance * model.weights[:hard] < 1e-12)] = np.inf
         left = is_judged * left - effect @ whitened
-        scores, errors = (left**2 / variance).sum(axis=1), screening.left_out_errors(model, left, variance)
+        apart = _decorrelated(left, variance, (effect[:, 0] * effect[:, 1]).sum(axis=1))
+        scores = (left * apart / variance).sum(axis=1)
+        errors = screening.left_out_errors(model, apart, variance)
         clues = screening.Clues(fit.jumps, fit.readings, reads_zero)
         row = int(np.argmax(scores * screening.preferences(rows, errors, clues)))
         explained = scores[row] / (whitened @ whitened)
@@ -133,6 +136,15 @@ class Joiner:
         patience = 0 if evident[row] else _SHORT_PATIENCE if explained > _WHOLLY_EXPLAINED else _LONG_PATIENCE
         is_culprit = explained > _EXPLAINED_SHARE and self.conflict_frames >= patience
         return float(explained), (row, errors[row]) if is_culprit else None
+
+
+def _decorrelated(left: Floats, variance: Floats, covariance: Floats) -> Floats:
+    """diag(C) C⁻¹ r for each row's two parts: a neighbour may check one mixture of them alone."""
+    correlation = np.clip(covariance / np.sqrt(variance.prod(axis=1)), -_MOST_CORRELATION, _MOST_CORRELATION)
+    std = np.sqrt(variance)
+    from_other = correlation[:, None] * (left / std)[:, ::-1] * np.where(np.isfinite(std), std, 0)
+    apart: Floats = (left - from_other) / (1 - correlation[:, None] ** 2)
+    return apart
 
 
 def _disagree(fit: Fit, fusion: Fusion, whitened: Floats) -> bool:

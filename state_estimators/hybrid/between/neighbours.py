@@ -206,6 +206,8 @@ class Neighbours:
     def fusion(self, model: LinearModel, heard: Mapping[Border, Boundary], seen: Bools) -> Fusion:
         key = model, self._fusable
         if self._fusion is None or self._fusion[0] != key:
+            # What our rows say of several neighbours' voltages at once can be tested too, if all are hard.
+            seen = seen | (not model.has_soft_rows)
             both_see = np.repeat(np.concatenate([self.notes[b].seen & seen[b.columns] for b in heard]), 2)
             order = np.argsort(~both_see, kind="stable")
             places = np.concatenate([self._places[border] for border in heard])[order]
