@@ -32,7 +32,7 @@ class Horizon:
         self._longest_period = max(self.shortest_period, _power_of_two(P.longest_period_s * rate))
         self._most_points = int(np.clip(P.point_buses // rows.own, P.fewest_points, P.most_points))
         self.period = self.wanted_period = P.shortest_period_frames
-        self._rounds, self._due, self._neighbours_period = 0, 0, math.inf
+        self._rounds, self._due, self._next_due, self._neighbours_period = 0, 0, 0, math.inf
         self._waiting: NewPoint | None = None
 
     @property
@@ -66,6 +66,7 @@ class Horizon:
         if self._waiting is None:
             return None
         new, self._waiting = self._waiting, None
+        self._next_due = new.last_frame + self.shortest_period // 2
         learnt = new.added_to(self._rows, self.newest)
         # Points that are close in time repeat each other, and a round costs about the cube of their number.
         rate = self._rows.model.rate
@@ -76,7 +77,7 @@ class Horizon:
 
     def finish_job(self, result: object) -> None:
         if isinstance(result, Learnt):
-            self.newest, self._due = result, result.points[-1].frame + self.shortest_period // 2
+            self.newest, self._due = result, self._next_due
 
     def _set_periods(self) -> None:
         doublings = min(self._rounds // P.rounds_per_period, 32)

@@ -16,7 +16,7 @@ TRANSFORMERS, BRANCHES, READINGS = range(3)  # in `Learnt.scales`
 class Point:
     """The mean of a few frames, with its state as the slow loop last fitted it."""
 
-    frame: int  # the last of them, which names the point among neighbours
+    frame: int  # the middle one. It names the point among neighbours: a longer mean is another point
     voltage: Complexes
     extras: Floats
     conducting: Bools

@@ -15,6 +15,7 @@ from state_estimators.protocol import Bools, Complexes, Floats
 @dataclass(frozen=True, eq=False)
 class NewPoint:
     point: Point
+    last_frame: int
     relearnt: Bools  # (channels,) whose earlier readings no longer count
     gains: Complexes  # (channels,) where a gross error's fit should start; NaN for the others
 
@@ -32,7 +33,7 @@ class NewPoint:
 class Window:
     def __init__(self, rows: Rows, first: Fit, state: State) -> None:
         self._rows, self._first, self.start = rows, first, state.voltage
-        self.frames = 0
+        self.frames, self._latest, self._turned = 0, state.voltage, np.zeros(rows.columns, complex)
         self._log_voltage, self._extras = np.zeros(rows.columns, complex), np.zeros_like(state.extras)
         self._cleaned, self._left_out = np.zeros(rows.channels.stop, complex), np.zeros(rows.hard, complex)
         self._squares = np.zeros(rows.channels.stop)
@@ -48,7 +49,8 @@ class Window:
         if not (same_model and is_steady and np.array_equal(fit.held, self._first.held)):
             return
         self.frames += 1
-        self._log_voltage += np.log(state.voltage / self.start)
+        self._turned += np.log(state.voltage / self._latest)  # step by step, as it may pass half a turn
+        self._log_voltage, self._latest = self._log_voltage + self._turned, state.voltage
         self._extras += state.extras
         turn_back = np.exp(-1j * np.angle(state.voltage / fit.state.voltage))[rows.channel_column]
         used = fit.present & fit.model.used
@@ -99,5 +101,5 @@ class Window:
 
         residual = np.outer(doubted * np.abs(error), (1, 1))
         extras, conducting = self._extras / self.frames, model.circuit.conducting
-        point = Point(last.frame, voltage, extras, conducting, target, variance, residual)
-        return NewPoint(point, relearnt[channels], np.where(is_gross, last.gains * ratio, np.nan))
+        point = Point(last.frame - self.frames // 2, voltage, extras, conducting, target, variance, residual)
+        return NewPoint(point, last.frame, relearnt[channels], np.where(is_gross, last.gains * ratio, np.nan))

@@ -121,3 +121,10 @@ def test_a_spoilt_calibration_is_refused(name, spoil):
     with pytest.raises(ModelError, match="no run could have written"):
         estimator.recall(replace(sound, horizon=horizon))
     estimator.recall(sound)
+
+
+def test_areas_whose_slow_loops_are_out_of_step_do_not_mislead_each_other():
+    """The tap costs one area a point, so for a while the areas take their means over different frames."""
+    run = trial("ieee118-field", 230, "tap:30-17@4")
+    assert run.named() == {("tap_changed", "30-17")}
+    assert run.error(slice(200, None)) < 1.2 * run.error(slice(90, 120))
