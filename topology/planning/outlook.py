@@ -24,7 +24,7 @@ from user_files.errors import InputError
 
 NEXT_PMUS = 5
 _CANDIDATES = 150
-_CANDIDATE_BUSES = 300_000  # candidates times buses, which the time follows
+_CHANNEL_BUSES = 3_000_000  # the candidates' channels times the buses, which the time follows
 _WORTHLESS_PU = 0.1  # a deviation that says nothing
 _FINEST_PU = 1e-6  # no row is trusted beyond this voltage, so that the factor keeps its digits
 _SET_POINT_PU = 0.01
@@ -288,9 +288,12 @@ def _best_pmus(system: System, rows: _Rows, covariance: _Covariance) -> Iterator
     free = described & ~np.isin(system.buses, [*grid.internal, *(pmu.bus for pmu in system.pmus)])
     own, closed = covariance.variance.sum(axis=1), grid.branches.ends[grid.branches.in_service]
     promise = own + np.bincount(closed.ravel(), own[closed[:, ::-1].ravel()], grid.bus_count)
-    ranked = np.argsort(-promise, kind="stable")
-    count = min(_CANDIDATES, max(4 * NEXT_PMUS, _CANDIDATE_BUSES // grid.bus_count))
-    buses = sorted(system.buses[ranked[free[ranked]][:count]].tolist())
+    channels = 1 + np.bincount(closed.ravel(), minlength=grid.bus_count)
+    # The neighbours' errors are largely shared, so their sum overrates a bus with many branches.
+    ranked = np.argsort(-promise / np.sqrt(channels), kind="stable")
+    ranked = ranked[free[ranked]][:_CANDIDATES]
+    affordable = (channels[ranked].cumsum() * grid.bus_count <= _CHANNEL_BUSES).sum()
+    buses = sorted(system.buses[ranked[: max(affordable, NEXT_PMUS)]].tolist())
     candidates = {bus: covariance.candidate(rows.phasors(rows.channels_at[bus])) for bus in buses}
     for _ in range(min(NEXT_PMUS, len(buses))):
         best = max(candidates, key=lambda bus: covariance.saving(candidates[bus])[described].sum())
