@@ -25,9 +25,9 @@ COMMANDS = (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from gridhorizon import __version__
 
-        typer.echo(f"gridhorizon {version('gridhorizon')}")
+        typer.echo(f"gridhorizon {__version__}")
         raise typer.Exit
 
 

@@ -1,4 +1,4 @@
-"""The error for a job that had good input and still failed."""
+"""The error for a job that had good input and still failed, and the warning for odd input."""
 
 
 class RunError(RuntimeError):
@@ -7,3 +7,7 @@ class RunError(RuntimeError):
     def __init__(self, message: str, status: int = 1) -> None:
         super().__init__(message)
         self.status = status
+
+
+class InputWarning(UserWarning):
+    """Something odd in the input, which was used all the same. The commands log these."""

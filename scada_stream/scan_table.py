@@ -201,7 +201,7 @@ def _is_good(table: Table, row: Row, column: int, odd_words: dict[str, int]) -> 
 def scans_from_memory(given: Any, grid: Grid, conventions: Conventions, warn: Warn) -> Iterator[Values]:
     """From a DataFrame, a mapping of columns, or rows of time, kind, element, value, sigma and maybe unit."""
     checker = _Checker(grid, conventions, "scada", "row", warn)
-    seconds = _seconds_in(conventions.zone or UTC)
+    seconds = seconds_in(conventions.zone)
 
     def records() -> Iterator[Record]:
         for line, row in enumerate(_rows_of(given), 1):
@@ -235,14 +235,14 @@ def _rows_of(given: Any) -> Iterable[Sequence[Any]]:
     return zip(*columns, strict=True)
 
 
-def _seconds_in(zone: tzinfo) -> Callable[[Any], float]:
+def seconds_in(zone: tzinfo | None) -> Callable[[Any], float]:
     def seconds(time: Any) -> float:
         if isinstance(time, np.datetime64):
             time = time.astype("datetime64[us]").item()
         elif isinstance(time, str) and ":" in time:
             time = datetime.fromisoformat(time)
         if isinstance(time, datetime):
-            time = (time if time.tzinfo else time.replace(tzinfo=zone)).timestamp()
+            time = (time if time.tzinfo else time.replace(tzinfo=zone or UTC)).timestamp()
         if not 0 <= float(time) < LAST_SECOND:
             raise ValueError
         return float(time)

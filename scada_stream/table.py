@@ -15,7 +15,7 @@ from scada_stream.plausibility import check_plausible
 from scada_stream.units import ANGLES, CellError, check_reading, check_units, default_unit, units_in_one
 from topology.grid import Grid
 from user_files.errors import InputError, listing
-from user_files.tables import open_table, quoted
+from user_files.tables import TableSource, open_table, quoted
 
 MAX_MEASUREMENTS = 1_000_000
 # Beyond this ratio of sigmas, rounding in the gain matrix wipes out the ordinary readings.
@@ -30,7 +30,7 @@ def source_name(path: str | Path) -> str:
     return "standard input" if str(path) == "-" else str(path)
 
 
-def read_measurements(path: Path, grid: Grid, units: str, warn: Warn) -> Measurements:
+def read_measurements(path: TableSource, grid: Grid, units: str, warn: Warn) -> Measurements:
     with open_table(path, [names[0] for names in COLUMNS], warn=warn) as table:
         kind, element, value, sigma = used = [table.column(*names) for names in COLUMNS]
         unit = table.find(*UNIT_COLUMN)
@@ -53,7 +53,7 @@ def measurements_from_rows(
             value, sigma = (math.nan if number is None else float(number) for number in (value, sigma))
         except (TypeError, ValueError):
             cause = f"{quoted(repr(row))} is not a kind, an element and two numbers"
-            cure = "Give rows such as ('p', '5-6', 0.44, 0.01); of a DataFrame, `.itertuples(index=False)`."
+            cure = "Give rows such as ('p', '5-6', 0.44, 0.01), or a DataFrame."
             raise InputError(f"measurements, row {line}", cause, cure) from None
         rows.add(line, str(kind), str(element), value, sigma, unit if isinstance(unit, str) else "")
     return rows.finish(warn)

@@ -22,7 +22,11 @@ _BUNDLED_FOLDER = Path(__file__).with_name("systems")
 
 
 def load_system(name_or_path: str | Path) -> System:
-    """A system file, or a bundled system by its name. Raises InputError for any fault in it."""
+    """A system file, or a bundled system by its name. Raises InputError for any fault in it.
+
+    >>> gridhorizon.load_system("ieee14")
+    <System ieee14.toml: 14 buses, 4 areas, 6 PMUs, 60 Hz, 30 frames/s>
+    """
     path = _find(name_or_path)
     places = read_toml_text(path)
     spec = read_spec(places)

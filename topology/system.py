@@ -92,8 +92,9 @@ class System:
     area_of_bus: Ints  # for each bus of the grid, its area's position in the file
 
     def __repr__(self) -> str:
+        name = f" {self.path.name}" if self.path.suffix else ""
         return (
-            f"<System {self.path.name}: {len(self.buses)} buses, {len(self.area_names)} areas, "
+            f"<System{name}: {len(self.buses)} buses, {len(self.area_names)} areas, "
             f"{len(self.pmus)} PMUs, {self.frequency} Hz, {self.rate} frames/s>"
         )
 

@@ -43,7 +43,8 @@ def command(
 ) -> None:
     """Estimate one snapshot from SCADA measurements, and report the suspects."""
     from gridhorizon.commands.progress import progress_bar
-    from gridhorizon.jobs.scada.estimation import estimate_scada, load_case
+    from gridhorizon.jobs.any_case import load_case
+    from gridhorizon.jobs.scada.estimation import estimate_scada
     from gridhorizon.jobs.scada.report import report, suspect_table, voltage_table
     from user_files.output import STANDARD_STREAM, open_output, refuse_overwriting
 

@@ -2,14 +2,11 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, TextIO, cast
+from typing import Annotated, TextIO
 
 import typer
 
 from gridhorizon.commands.options import FaultOption, OutputOption, SystemArgument
-
-# Fixed, so that one seed always gives the same file: 2026-01-01 00:00:00 UTC.
-START = 1_767_225_600
 
 
 def command(
@@ -45,14 +42,18 @@ def command(
 ) -> None:
     """Write a synthetic PMU recording for a system."""
     from gridhorizon.commands.progress import progress_bar
-    from gridhorizon.jobs.simulating import ScanWriter, require_field_scenario, write_errors, write_system
+    from gridhorizon.jobs.simulating import (
+        ScanWriter,
+        require_field_scenario,
+        start_simulator,
+        write_errors,
+        write_system,
+    )
     from gridhorizon.results.voltage_tables import truth_output
     from pmu_stream.recordings.writer import recording_output
-    from pmu_stream.simulation import FieldSimulator, Simulator, simulate, simulate_field
+    from pmu_stream.simulation import FieldSimulator
     from pmu_stream.synthetic.field import thinning
-    from pmu_stream.synthetic.field.faults import parse_fault
     from pmu_stream.synthetic.field.scada import ScadaScanner
-    from pmu_stream.synthetic.scenarios import FIELD_SCENARIOS, Noise
     from topology.loading import load_system
     from user_files.errors import InputError
     from user_files.output import open_output, refuse_overwriting
@@ -67,15 +68,9 @@ def command(
     inputs = [loaded.path, loaded.path.parent / loaded.spec.case]
     refuse_overwriting([output, truth, errors, scada, thinned], inputs)
     loaded = thinning.thinned(loaded, pmus) if pmus else loaded
-    simulator: Simulator | FieldSimulator
-    kind = cast(Noise | None, noise)
-    if scenario in FIELD_SCENARIOS:
-        faults = [parse_fault(text) for text in fault or ()]
-        simulator = simulate_field(
-            loaded, scenario, seed=seed, start=START, noise=kind, faults=faults, error_seed=error_seed
-        )
-    else:
-        simulator = simulate(loaded, scenario, seed=seed, start=START, noise=kind)
+    simulator = start_simulator(
+        loaded, scenario, seed=seed, noise=noise, faults=fault or (), error_seed=error_seed
+    )
 
     with ExitStack() as stack:
 

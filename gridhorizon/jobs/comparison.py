@@ -4,7 +4,6 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import tee
-from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -23,6 +22,7 @@ from state_estimators.protocol import ModelError, Options, Quality
 from topology.grid import Complexes, Ints
 from topology.system import System
 from user_files.errors import InputError, listing
+from user_files.tables import TableSource
 
 _INTERVAL_SIGMAS = 1.96
 _COLUMNS = (
@@ -104,7 +104,7 @@ def chosen_methods(
 def compare(
     system: System,
     samples: Iterable[Sample],
-    truth_path: Path,
+    truth_path: TableSource,
     methods: Mapping[str, Method],
     options: Options,
     *,
@@ -144,7 +144,7 @@ def _options_of(method: Method, options: Options) -> Options:
     return options if method.takes_bounds else replace(options, bounds=None)
 
 
-def _truths(system: System, frames: Iterable[VoltageFrame], path: Path) -> Iterator[_Truth]:
+def _truths(system: System, frames: Iterable[VoltageFrame], path: TableSource) -> Iterator[_Truth]:
     position = system.grid.position
     for frame in frames:
         if strangers := [bus for bus in frame.buses.tolist() if bus not in position]:

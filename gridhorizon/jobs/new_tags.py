@@ -2,17 +2,19 @@
 
 import io
 import sys
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
+
+import numpy as np
 
 from pmu_stream.recordings.files import RecordingFiles
-from pmu_stream.recordings.reading import open_recording
-from pmu_stream.recordings.tags.drafting import draft_tags, write_tags
+from pmu_stream.recordings.reading import open_tables
+from pmu_stream.recordings.tags.drafting import DraftRow, as_written, draft_tags, write_tags
 from pmu_stream.recordings.tags.table import GUESSED
 from topology.system import System
 from user_files.errors import InputError, listing
 from user_files.output import STANDARD_STREAM, refuse_overwriting, write_keeping_copy
+from user_files.tables import InMemory, TableSource
 from user_files.text_files import can_reread
 from user_files.time_zones import find_zone
 
@@ -31,27 +33,28 @@ def write_new_tags(system: System, files: RecordingFiles, output: Path) -> None:
     assigned = [row for row in rows if row.channel]
     guessed = sum(row.note.startswith(GUESSED) for row in rows)
     lines.append(f"Signals: {len(rows):,}, of which {len(assigned):,} have a channel, {guessed:,} by a guess")
-    taken = {row.channel for row in assigned}
-    if lacking := [channel.name for channel in system.channels if channel.name not in taken]:
-        lines.append(f"No signal was found for {listing(lacking)}.")
-    if assigned and all(map(can_reread, files.paths)):
-        lines += _trial(
-            system, files, text.getvalue(), "the table" if output == STANDARD_STREAM else str(output)
-        )
+    name = "the table" if output == STANDARD_STREAM else str(output)
+    lines += draft_faults(system, files.paths, files.timezone, rows, name)
     lines.append("Next: check the rows that have a note, and give the table with --tags.")
     print("\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines), file=sys.stderr)
 
 
-def _trial(system: System, files: RecordingFiles, table: str, name: str) -> list[str]:
-    """What reading the first frames with the draft says of it."""
+def draft_faults(
+    system: System, tables: Sequence[TableSource], timezone: str | None, rows: Sequence[DraftRow], name: str
+) -> list[str]:
+    """The channels that a draft lacks, and what reading the first frames with it says."""
     said: list[str] = []
-    with TemporaryDirectory() as folder:
-        draft = Path(folder, "tags.csv")
-        draft.write_text(table, encoding="utf-8")
+    taken = {row.channel for row in rows if row.channel}
+    if lacking := [channel.name for channel in system.channels if channel.name not in taken]:
+        said.append(f"No signal was found for {listing(lacking)}.")
+    if taken and all(isinstance(table, InMemory) or can_reread(table) for table in tables):
+        draft = InMemory(name, DraftRow._fields, list(np.array(list(map(as_written, rows)), object).T))
         try:
-            with open_recording(replace(files, tags=draft), system, warn=said.append):
+            with open_tables(
+                tables, system, tags=draft, timezone=timezone, units="pu", lenient=False, warn=said.append
+            ):
                 pass
         except InputError as error:
             said.append(f"As drafted, the recording is refused: {error}")
     repeats = (f"marked as {GUESSED}", "no columns for")
-    return [line.replace(str(draft), name) for line in said if not any(part in line for part in repeats)]
+    return [line for line in said if not any(part in line for part in repeats)]

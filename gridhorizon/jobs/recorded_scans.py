@@ -16,6 +16,11 @@ from user_files.errors import InputError
 Frames = Iterator[list[Report]]
 
 
+def require_takes_scada(method: Method) -> None:
+    if not method.infers:
+        raise InputError("--scada", f"method {method.name} takes no SCADA values", "Give --method hybrid.")
+
+
 @contextmanager
 def using_scans(
     scans: Any, system: System, method: Method, *, units: str, timezone: str | None, warn: Warn
@@ -27,8 +32,7 @@ def using_scans(
     if scans is None:
         yield {}, lambda frames: frames
         return
-    if not method.infers:
-        raise InputError("--scada", f"method {method.name} takes no SCADA values", "Give --method hybrid.")
+    require_takes_scada(method)
     areas = working_areas(system, method)
     with open_scans(scans, system, areas, units=units, timezone=timezone, warn=warn) as recorded:
 

@@ -1,20 +1,25 @@
-"""The files that `simulate` writes beside a recording of field data."""
+"""The work of `simulate`: choosing the simulator, and what goes with a recording of field data."""
 
 import csv
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TextIO
+from typing import TextIO, cast
 
 import numpy as np
 
-from pmu_stream.simulation import FieldSimulator
+from pmu_stream.simulation import Fault, FieldSimulator, Simulator, simulate, simulate_field
+from pmu_stream.synthetic.field.faults import parse_fault
 from pmu_stream.synthetic.field.scada import ScadaValue
-from pmu_stream.synthetic.scenarios import SCENARIOS
+from pmu_stream.synthetic.scenarios import FIELD_SCENARIOS, SCENARIOS, Noise
 from topology.system import System
 from topology.system_file.spec import AreaSpec
 from topology.system_file.writing import system_toml
 from user_files.errors import InputError
+
+# Fixed, so that one seed always gives the same recording: 2026-01-01 00:00:00 UTC.
+START = 1_767_225_600
+ERROR_COLUMNS = ("element", "quantity", "error")
 
 
 def require_field_scenario(scenario: str, flags: Mapping[str, object]) -> None:
@@ -24,18 +29,40 @@ def require_field_scenario(scenario: str, flags: Mapping[str, object]) -> None:
             raise InputError(flag, "this is for field data", "Give --scenario field or field-day.")
 
 
+def start_simulator(
+    system: System,
+    scenario: str,
+    *,
+    seed: int,
+    noise: str | None,
+    faults: Iterable[str | Fault],
+    error_seed: int | None,
+) -> Simulator | FieldSimulator:
+    kind = cast(Noise | None, noise)
+    if scenario not in FIELD_SCENARIOS:
+        return simulate(system, scenario, seed=seed, start=START, noise=kind)
+    parsed = [fault if isinstance(fault, Fault) else parse_fault(str(fault)) for fault in faults]
+    return simulate_field(
+        system, scenario, seed=seed, start=START, noise=kind, faults=parsed, error_seed=error_seed
+    )
+
+
 def write_errors(file: TextIO, simulator: FieldSimulator) -> None:
-    """Each planted error as a share, or for a phase in radians."""
-    system, errors = simulator.system, simulator.errors
     table = csv.writer(file, lineterminator="\n")
-    table.writerow(("element", "quantity", "error"))
+    table.writerow(ERROR_COLUMNS)
+    table.writerows((name, quantity, f"{error:.8f}") for name, quantity, error in planted_errors(simulator))
+
+
+def planted_errors(simulator: FieldSimulator) -> Iterator[tuple[str, str, float]]:
+    """Each as a share, or for a phase in radians."""
+    system, errors = simulator.system, simulator.errors
     of_channels = np.column_stack([np.abs(errors.gain) - 1, np.angle(errors.gain)])
     for names, quantities, values in (
         ([channel.name for channel in system.channels], ("ratio", "phase"), of_channels),
         ([name for name, _ in system.grid.end_names], ("r", "x", "b"), errors.branch_error),
     ):
         for name, row in zip(names, values, strict=True):
-            table.writerows((name, q, f"{error:.8f}") for q, error in zip(quantities, row, strict=True))
+            yield from ((name, q, float(error)) for q, error in zip(quantities, row, strict=True))
 
 
 def write_system(file: TextIO, system: System, path: Path) -> None:

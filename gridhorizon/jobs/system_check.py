@@ -8,10 +8,12 @@ from math import hypot, radians
 
 from gridhorizon.commands.progress import progress_bar
 from gridhorizon.jobs.method_choice import find_method, method_name
+from state_estimators.methods import Method
 from topology.loading import load_system
 from topology.observability import require_observable
 from topology.planning.assessment import Assessment, BusFindings, assess
 from topology.planning.outlook import BusOutlook, Outlook, outlook
+from topology.system import System
 from user_files.errors import listing
 
 JSON_FORMAT = 1
@@ -22,18 +24,25 @@ _WORST_BUSES = 10
 def check_system(name_or_path: str, *, method: str | None, as_json: bool) -> None:
     with progress_bar("Checking", None):
         system = load_system(name_or_path)
-        infers = find_method(method_name(system, method)).infers
-        found = assess(system)
-        expected = outlook(system) if infers else None
+        found, expected = examine(system, find_method(method_name(system, method)))
     if as_json:
         document = {"format": JSON_FORMAT, **asdict(found), "hybrid": expected and asdict(expected)}
         print(json.dumps(document, indent=2), flush=True)
     else:
-        sections = [_counts(found), *(_of_hybrid(found, expected) if expected else _of_others(found))]
-        sections.append(f"Note: {warning}" for warning in found.warnings)
-        print("\n\n".join(filter(None, map("\n".join, sections))), flush=True)
-    if not infers:
+        print(report(found, expected), flush=True)
+    if not expected:
         require_observable(system, system.whole, locally=False)
+
+
+def examine(system: System, method: Method) -> tuple[Assessment, Outlook | None]:
+    """The outlook is for a method that infers."""
+    return assess(system), outlook(system) if method.infers else None
+
+
+def report(found: Assessment, expected: Outlook | None) -> str:
+    sections = [_counts(found), *(_of_hybrid(found, expected) if expected else _of_others(found))]
+    sections.append(f"Note: {warning}" for warning in found.warnings)
+    return "\n\n".join(filter(None, map("\n".join, sections)))
 
 
 def _of_others(found: Assessment) -> list[Iterator[str]]:

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from gridhorizon.jobs.scada.estimation import load_case
+from gridhorizon.jobs.any_case import load_case
 from gridhorizon.jobs.scada.formulation import flat_start, formulate
 from gridhorizon.studies.scada_snapshots import exact_snapshot, with_noise
 from scada_stream.measurements import AT_BUS, Kind, Measurements

@@ -7,7 +7,6 @@ What is certain is refused. What is only likely is a warning.
 
 import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -18,6 +17,7 @@ from topology.grid import Bools, Complexes, Floats, Ints
 from topology.power_flow import solve_power_flow
 from topology.system import System
 from user_files.errors import InputError, listing
+from user_files.tables import TableSource
 
 Units = Literal["pu", "si"]
 
@@ -90,7 +90,7 @@ def check_against_network(
     angles: Floats,
     place: str,
     warn: Callable[[str], None],
-    tags: Path | None = None,
+    tags: TableSource | None = None,
     *,
     lenient: bool = False,
 ) -> None:
@@ -189,7 +189,7 @@ def _report_reversals(
     found: list[Reversal],
     place: str,
     warn: Callable[[str], None],
-    tags: Path | None,
+    tags: TableSource | None,
     *,
     may_refuse: bool,
 ) -> None:

@@ -3,6 +3,7 @@
 import csv
 import re
 from pathlib import Path
+from typing import Any
 
 from topology.grid import Grid
 from topology.system import Pmu
@@ -31,7 +32,7 @@ def read_pmus(path: Path, grid: Grid) -> tuple[Pmu, ...]:
         document = {
             k: v for k, v in parse_toml(places).items() if k == "pmu" or k not in SystemSpec.model_fields
         }
-        return build_pmus(validate(_PmuBlocks, document, places).pmu, grid, places)
+        return pmus_of_blocks(document, grid, places)
     buses: dict[int, None] = {}
     for line, cell in _bus_cells(text, path):
         if not (found := _BUS.fullmatch(cell)):
@@ -47,6 +48,10 @@ def read_pmus(path: Path, grid: Grid) -> tuple[Pmu, ...]:
     if not buses:
         raise InputError(path, "the file names no PMU", _CURE)
     return build_pmus([PmuSpec(bus=bus) for bus in buses], grid, Places(path))
+
+
+def pmus_of_blocks(document: dict[str, Any], grid: Grid, places: Places) -> tuple[Pmu, ...]:
+    return build_pmus(validate(_PmuBlocks, document, places).pmu, grid, places)
 
 
 def _bus_cells(text: str, path: Path) -> list[tuple[int, str]]:

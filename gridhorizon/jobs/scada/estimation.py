@@ -2,16 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from gridhorizon.errors import RunError
+from gridhorizon.jobs.any_case import as_grid
 from gridhorizon.jobs.scada.diagnosis import diagnose
 from gridhorizon.jobs.scada.formulation import flat_start, formulate, reference_buses, require_observable
-from gridhorizon.jobs.scada.ieee_cases import PACKAGED, packaged_case
 from gridhorizon.jobs.scada.results import ScadaEstimate
 from scada_stream.measurements import Kind, Measurements
 from scada_stream.table import measurements_from_rows, read_measurements, source_name
@@ -19,11 +19,9 @@ from state_estimators.scada.model import voltage_of
 from state_estimators.scada.objective import DEFAULT_WIDTH, LEAST_SQUARES, Tuning
 from state_estimators.scada.screening import Screening, deviations, eased
 from state_estimators.scada.trust_region import MAX_ITERATIONS, minimise
-from topology.formats.cases import read_case
 from topology.grid import Bools, Floats, Grid, Ints
-from topology.loading import load_system
-from topology.system import System
 from user_files.errors import InputError, listing, suggestion
+from user_files.labels import table_source
 
 METHODS = ("arctan", "wls")
 UNSEEN_SIGMAS = 50
@@ -31,7 +29,7 @@ _WIDTHS = (0.1, 1e6)
 
 
 def estimate_scada(
-    case: str | Path | System | Grid,
+    case: Any,
     measurements: str | Path | Iterable[Sequence[object]],
     *,
     method: str = "arctan",
@@ -42,31 +40,31 @@ def estimate_scada(
 ) -> ScadaEstimate:
     """Estimate the bus voltages from one snapshot of power, magnitude and phasor measurements.
 
-    `case` is a case file, a system file, a bundled name or a loaded system. `measurements` is a table's
-    path, or rows of (kind, element, value, sigma), each with a unit as a fifth item if it needs one.
+    `case` is a case file, a system file, a bundled name, a system, a pandapower network or a MATPOWER dict.
+    `measurements` is a table's path, a DataFrame with its columns, or rows of (kind, element, value, sigma),
+    each with a unit as a fifth item if it needs one.
     `tuning` is M-Arctan's λ in sigmas, 2 by default, or the rule that finds it. `units="si"` reads kV,
     MW, Mvar and A. Raises InputError for bad or unobservable input, and RunError without convergence.
+
+    >>> day = gridhorizon.simulate("ieee14", "field", frames=1, scada=True)
+    >>> snapshot = gridhorizon.estimate_scada("ieee14", day.scada_table().drop(columns="time"))
+    >>> snapshot.voltage_table().shape
+    (14, 5)
     """
     chosen = _tuning(method, tuning)
     if max_iterations < 1:
         raise InputError("max_iterations", f"{max_iterations} is too few", "Allow at least 1.")
-    grid = case if isinstance(case, Grid) else case.grid if isinstance(case, System) else load_case(case)[0]
-    if isinstance(measurements, str | Path):
-        place, read = source_name(measurements), read_measurements(Path(measurements), grid, units, warn)
+    grid = as_grid(case)
+    if (
+        isinstance(measurements, str | Path)
+        or hasattr(measurements, "columns")
+        or isinstance(measurements, Mapping)
+    ):
+        table = table_source("measurements", measurements)
+        place, read = source_name(str(table)), read_measurements(table, grid, units, warn)
     else:
         place, read = "measurements", measurements_from_rows(measurements, grid, units, warn)
     return estimate_snapshot(grid, read, chosen, max_iterations=max_iterations, place=place, warn=warn)
-
-
-def load_case(case: str | Path) -> tuple[Grid, list[Path]]:
-    """The grid of a case file, a system file or a bundled name, and the files that it came from."""
-    path = Path(case)
-    if str(case) in PACKAGED and not path.is_file():
-        return packaged_case(str(case)), []
-    if path.suffix.lower() != ".toml" and (path.suffix or path.is_file()):
-        return read_case(path), [path]
-    system = load_system(case)
-    return system.grid, [system.path, system.path.parent / system.spec.case]
 
 
 def estimate_snapshot(

@@ -1,11 +1,15 @@
 """What `estimate_scada` returns."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import astuple, dataclass, fields
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from gridhorizon.results.data_frames import data_frame, table_of_rows
 from topology.grid import Complexes, Floats, Ints
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Finding = Literal["open", "closed", "parameters"]
 
@@ -57,3 +61,19 @@ class ScadaEstimate:
     @property
     def va_deg(self) -> Floats:
         return np.angle(self.voltage, deg=True)
+
+    def voltage_table(self) -> "DataFrame":
+        """A row for each bus."""
+        names = ("vm_pu", "va_deg", "vm_std", "va_std_deg")
+        return data_frame({"bus": self.buses} | {name: getattr(self, name) for name in names})
+
+    def bad_data_table(self) -> "DataFrame":
+        """A row for each of `suspects`."""
+        names = [field.name for field in fields(SuspectMeasurement)]
+        return table_of_rows(names, map(astuple, self.suspects), ["value", "expected", "score"])
+
+    def __repr__(self) -> str:
+        return (
+            f"<ScadaEstimate: {len(self.buses)} buses, {self.measurement_count} measurements, "
+            f"{len(self.suspects)} suspects, {len(self.suspect_branches)} suspect branches>"
+        )

@@ -1,9 +1,7 @@
 """A calibration as one figure: the worst errors beside their class, and how the first few have settled."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,13 +14,10 @@ _WASH, _PLAIN, _OFF, _UNSURE = "#eceff3", "#0072b2", "#d55e00", "#8a94a3"
 _WIDEST = 8  # declared deviations; a reversed channel is hundreds away, and would flatten the rest
 
 
-def plot_calibration(paths: Sequence[Path], target: Path | BinaryIO, kind: str) -> None:
+def draw_calibration_files(paths: Sequence[Path]) -> Figure:
     rows = error_rows([open_calibrations(path) for path in paths])
     title = "".join(c if c.isprintable() else "?" for c in paths[0].name)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the font may lack a letter of the file's name
-        figure = draw_calibration(rows, title + f" and {len(paths) - 1} more" * (len(paths) > 1))
-        figure.savefig(target, format=kind)
+    return draw_calibration(rows, title + f" and {len(paths) - 1} more" * (len(paths) > 1))
 
 
 def draw_calibration(rows: Sequence[ErrorRow], title: str) -> Figure:

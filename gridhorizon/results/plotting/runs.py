@@ -7,7 +7,6 @@ at the same times are different runs, to be compared.
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,12 +14,13 @@ import numpy as np
 from gridhorizon.results.plotting.curves import SAME_TIME_S
 from gridhorizon.results.plotting.flows import FlowFrame
 from gridhorizon.results.voltage_tables import VoltageFrame
+from user_files.tables import TableSource
 
 Frame = TypeVar("Frame", VoltageFrame, FlowFrame)
 
 
 class _Extent(NamedTuple):
-    path: Path
+    path: TableSource
     start: float
     end: float
     keys: frozenset[object]
@@ -35,7 +35,9 @@ def _keys(frame: VoltageFrame | FlowFrame) -> np.ndarray:
     return frame.buses if isinstance(frame, VoltageFrame) else frame.ends
 
 
-def split_into_runs(paths: Sequence[Path], read: Callable[[Path], Iterator[Frame]]) -> list[list[Path]]:
+def split_into_runs(
+    paths: Sequence[TableSource], read: Callable[[TableSource], Iterator[Frame]]
+) -> list[list[TableSource]]:
     """The runs in the order of the paths, and each run's files in the order of time."""
     if len(paths) == 1:
         return [list(paths)]

@@ -10,7 +10,7 @@ from pmu_stream.recordings.layouts.comtrade import open_comtrade
 from user_files.errors import InputError
 from user_files.output import STANDARD_STREAM
 from user_files.parquet import is_parquet_folder
-from user_files.tables import Table, open_table
+from user_files.tables import InMemory, Table, TableSource, open_table
 from user_files.text_files import can_reread
 from user_files.time_column import DAY_FIRST, FRACSEC_NAMES, MONTH_FIRST, SECOND_NAMES, TIME_NAMES
 from user_files.workbooks import is_workbook, sheets_with_tables
@@ -25,16 +25,21 @@ class Source:
     can_reopen: bool = True
 
 
-def sources_of(paths: Sequence[Path], names: Sequence[str], warn: Callable[[str], None]) -> list[Source]:
+def sources_of(
+    paths: Sequence[TableSource], names: Sequence[str], warn: Callable[[str], None]
+) -> list[Source]:
     """`names` are the signals that a header may hold."""
     if paths.count(STANDARD_STREAM) > 1:
         raise InputError("-", "standard input can be read only once", "Name files.")
     expected = [TIME_NAMES[0], *names, *_LAYOUT_NAMES]
     sources = []
     for path in dict.fromkeys(paths):
+        opener = partial(open_table, path, expected, warn=warn, any_names=True)
+        if isinstance(path, InMemory):
+            sources.append(Source(opener, (path.name,)))
+            continue
         stem = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
         stems = tuple(dict.fromkeys((stem, path.stem, path.name)))
-        opener = partial(open_table, path, expected, warn=warn, any_names=True)
         if path.suffix.lower() in (".cfg", ".cff"):
             sources.append(Source(partial(open_comtrade, path, warn), stems))
         elif path.suffix.lower() == ".dat" and (configuration := _beside(path)):

@@ -1,7 +1,7 @@
 """A table with a row for each frame and a column for each signal, in the order of time."""
 
 from collections import Counter, deque
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from functools import partial
 from itertools import islice
 
@@ -28,17 +28,20 @@ def tagged_columns(source: Source, table: Table, context: Context) -> dict[int, 
     return tags.assign(spellings, lambda at: f"column {at + 1}", table.place(table.header_line))
 
 
+def signal_columns(source: Source, table: Table, context: Context, times: Iterable[int]) -> dict[int, Tag]:
+    if context.is_export:
+        return tagged_columns(source, table, context)
+    understood = [at for at, key in enumerate(table.keys) if _is_quality(table, at, key)]
+    return own_columns(table, context, {*times, *understood})
+
+
 class WideTable:
     def __init__(self, source: Source, table: Table, context: Context) -> None:
         self.name, self._table, self._context = table.name, table, context
         times = FrameTimes(source, table, context.tags.times, context.zone, is_export=context.is_export)
         self._start = times.count_from_the_name(table) if context.is_export or context.is_joined else None
-        if context.is_export:
-            tags = tagged_columns(source, table, context)
-        else:
-            understood = [at for at, key in enumerate(table.keys) if _is_quality(table, at, key)]
-            tags = own_columns(table, context, {*times.columns, *understood})
-        self._columns = _Columns(table, tags, context)
+        tags = signal_columns(source, table, context, times.columns)
+        self._columns = WideColumns(table, tags, context)
         self.tags = list(tags.values())
 
         needed = 1 + max(self._columns.last, *times.columns)
@@ -105,7 +108,7 @@ class WideTable:
             raise InputError(self._table.place(self._first[0][0].line), cause, cure)
 
 
-class _Columns:
+class WideColumns:
     """Takes the tagged values out of a row: the plain numbers first, then STAT words and breakers."""
 
     def __init__(self, table: Table, tags: Mapping[int, Tag], context: Context) -> None:

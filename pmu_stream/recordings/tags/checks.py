@@ -3,13 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from topology.grid import Floats, Ints
 from topology.system import System
 from user_files.errors import InputError, listing
+from user_files.tables import TableSource
 
 # What a voltage of 1 pu reads as under a wrong unit, and what it then is.
 _SLIPS = (
@@ -24,7 +24,7 @@ _LARGEST_DROP_PU = 2.0  # along a branch: more than a fault at its far end gives
 _IDLE_CURRENT_PU = 0.02
 
 
-def check_phase_order(system: System, backwards: Sequence[Ints], place: str, tags: Path) -> None:
+def check_phase_order(system: System, backwards: Sequence[Ints], place: str, tags: TableSource) -> None:
     """`backwards` holds, for each frame, the channels whose phases are mostly negative sequence."""
     counts = Counter(row for rows in backwards for row in rows.tolist())
     if names := [system.channels[row].name for row, count in counts.items() if 2 * count > len(backwards)]:
@@ -33,7 +33,13 @@ def check_phase_order(system: System, backwards: Sequence[Ints], place: str, tag
 
 
 def check_tagged_units(
-    system: System, magnitudes: Floats, place: str, tags: Path, warn: Callable[[str], None], *, lenient: bool
+    system: System,
+    magnitudes: Floats,
+    place: str,
+    tags: TableSource,
+    warn: Callable[[str], None],
+    *,
+    lenient: bool,
 ) -> None:
     """Each tag has its own unit, so each channel is judged. `magnitudes` is (frames, channels), in pu."""
     seen = np.flatnonzero((np.isfinite(magnitudes) & (magnitudes > 0)).any(axis=0))

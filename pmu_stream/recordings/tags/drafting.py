@@ -2,7 +2,6 @@
 
 import csv
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from pmu_stream.recordings.layouts.sources import sources_of
@@ -21,6 +20,7 @@ from pmu_stream.recordings.tags.table import GUESSED, VOLTAGE_UNITS
 from topology.system import Pmu, System
 from user_files.errors import InputError, listing
 from user_files.spreadsheets import as_text
+from user_files.tables import TableSource
 
 
 class DraftRow(NamedTuple):
@@ -33,7 +33,7 @@ class DraftRow(NamedTuple):
     note: str = ""
 
 
-def draft_tags(paths: Sequence[Path], system: System, warn: Callable[[str], None]) -> list[DraftRow]:
+def draft_tags(paths: Sequence[TableSource], system: System, warn: Callable[[str], None]) -> list[DraftRow]:
     """A row for every signal, in the files' order. One that is not understood has no channel."""
     surveyed = survey(sources_of(paths, (), warn), warn)
     if not any(signal.values for signal in surveyed):
@@ -108,7 +108,9 @@ def _other_rows(signals: Sequence[Signal], pmu: Pmu, by_name: bool) -> Iterator[
 def write_tags(file: TextIO, rows: Sequence[DraftRow]) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(DraftRow._fields)
+    writer.writerows(map(as_written, rows))
+
+
+def as_written(row: DraftRow) -> DraftRow:
     # A row that starts with # would be a comment.
-    writer.writerows(
-        row._replace(tag=f"'{row.tag}" if row.tag.startswith("#") else as_text(row.tag)) for row in rows
-    )
+    return row._replace(tag=f"'{row.tag}" if row.tag.startswith("#") else as_text(row.tag))

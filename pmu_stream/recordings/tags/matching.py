@@ -134,7 +134,7 @@ class Matcher:
         values = np.array([measured[phasor] for phasor in phasors])[:, None]
         fits = {
             unit: _mismatch(
-                values if unit == "pu" else values * units[unit] / self._bases[rows], self._expected[rows]
+                values if unit == "pu" else values * (units[unit] / self._bases[rows]), self._expected[rows]
             )
             for unit in choices
         }

@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from itertools import chain
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from pmu_stream.recordings.signals import PHASES, POLAR, RECTANGULAR, Form, Sign
 from topology.system import System
 from user_files.errors import InputError, listing, suggestion
 from user_files.spreadsheets import from_text
-from user_files.tables import Row, Table, column_key, open_table, quoted
+from user_files.tables import Row, Table, TableSource, column_key, open_table, quoted
 
 COLUMNS = ("tag", "channel", "part", "unit", "phase")
 GUESSED = "guessed"  # how a note starts that `gridhorizon tags` is not sure of
@@ -65,7 +64,7 @@ class Tags:
     """What the names in a recording's files stand for. `path` is None for the product's own names."""
 
     def __init__(
-        self, path: Path | None, signals: Signals, tags: Sequence[Tag], times: Mapping[str, str]
+        self, path: TableSource | None, signals: Signals, tags: Sequence[Tag], times: Mapping[str, str]
     ) -> None:
         self.path, self.signals, self.times = path, signals, times
         self.by_name = {tag.name: tag for tag in tags}
@@ -136,7 +135,7 @@ class _Entry(NamedTuple):
     scale: float = 1.0
 
 
-def read_tags(path: Path, system: System, warn: Callable[[str], None]) -> Tags:
+def read_tags(path: TableSource, system: System, warn: Callable[[str], None]) -> Tags:
     with open_table(path, COLUMNS, warn=warn) as table:
         entries = _EntryReader(table, system).read(warn)
     times = {entry.tag: entry.unit for entry in entries if entry.channel == "time"}

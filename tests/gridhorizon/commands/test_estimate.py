@@ -109,7 +109,7 @@ def test_bad_input_gets_one_message_and_loses_nothing(tmp_path, recording, argum
         (TIMES, PHASORS[:, 1:], r"phasors: the shape is \(8, 28\), not \(8, 29\)"),
         (TIMES[::-1], PHASORS, r"times\[1\]"),
         (np.arange(8), PHASORS, "no two frames are 1/30 s apart"),
-        (np.arange(8).astype("datetime64[s]"), PHASORS, "converted to seconds"),
+        (np.arange(8).astype("datetime64[s]"), PHASORS, "1 frames a second, and the system 30"),
         (TIMES, "words", "not an array of numbers"),
         ([], [], "times"),
     ],

@@ -8,7 +8,6 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from pmu_stream.recordings.reading import open_columns
 from pmu_stream.recordings.writer import recording_output
 from tests.pmu_stream.recordings.exported import (
     PHASORS,
@@ -19,7 +18,6 @@ from tests.pmu_stream.recordings.exported import (
     export,
     read,
     wide_rows,
-    write_tags,
 )
 from user_files import column_tables, parquet_output
 from user_files.errors import InputError
@@ -200,25 +198,3 @@ def test_comtrade_that_cannot_be_read(tmp_path, old, new, message):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
         read(path, ANALOG_TAGS)
-
-
-def in_memory(table, **options):
-    with open_columns(table.items(), SYSTEM, warn=lambda _: None, **options) as recording:
-        return list(recording)
-
-
-def test_a_table_in_memory_is_read_by_its_labels_and_checked(tmp_path):
-    names = [channel.name for channel in SYSTEM.channels]
-    table = pd.DataFrame(PHASORS, MOMENTS, names)[sorted(names)].reset_index()
-    np.testing.assert_allclose([sample.phasors for sample in in_memory(table)], PHASORS)
-    with pytest.raises(InputError, match=r"the table: voltages .* look like volts"):
-        in_memory(table.assign(**{name: table[name] * 79_674 for name in names}))
-    with pytest.raises(InputError, match="reversed current in I2-4"):
-        in_memory(table.assign(**{"I2-4": -table["I2-4"]}))
-    masked = COLUMNS | {
-        "time": TIMES,
-        "BAY_BUS_VM": np.ma.array(COLUMNS["BAY_BUS_VM"], mask=np.arange(12) == 3),
-    }
-    assert_read(in_memory(masked, tags=write_tags(tmp_path, TAGS)), [(3, "V2")])
-    with pytest.raises(InputError, match="same length"):
-        in_memory({"time": TIMES, "V2": PHASORS[:5, 0]})
