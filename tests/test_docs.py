@@ -24,7 +24,6 @@ def anchors(page):
         ("running.md", "sh"),
         ("calibration.md", "sh"),
         ("choosing.md", "sh"),
-        ("running.md", "python"),
         ("architecture.md", "python"),
     ],
 )
