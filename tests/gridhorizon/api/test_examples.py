@@ -20,7 +20,9 @@ PAGE = (ROOT / "docs" / "python.md").read_text()
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 EXPORTED = {name: getattr(gridhorizon, name) for name in gridhorizon.__all__}
 SHOWN = {
-    name: thing for name, thing in EXPORTED.items() if inspect.isfunction(thing) or ">>>" in str(thing.__doc__)
+    name: thing
+    for name, thing in EXPORTED.items()
+    if inspect.isfunction(thing) or ">>>" in str(thing.__doc__)
 }
 
 
