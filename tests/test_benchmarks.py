@@ -8,7 +8,7 @@ from benchmarks.speed.commands import measured
 
 def test_a_command_is_not_charged_with_the_memory_of_the_benchmark():
     ballast = np.ones(40_000_000)
-    _, megabytes = measured("--help")
+    megabytes = measured("--help").peak_mb
     assert 0 < megabytes < ballast.nbytes / 1e6
 
 

@@ -5,5 +5,5 @@ from benchmarks.speed import commands, field_peers, scaling, side_by_side
 field_peers.main([])
 side_by_side.main([])
 side_by_side.main(["ieee118", "--numpy"])
-scaling.main()
+scaling.main([])
 commands.main([])

@@ -7,6 +7,7 @@ from state_estimators.protocol import ModelError, Options
 
 LONGEST_WINDOW = 100
 MOST_DENSE_UNKNOWNS = 3000  # complex; one such matrix takes 144 MB
+MOST_FUSED_BUSES = 2000  # it holds some 40 such matrices, which then take 2.8 GB
 # Beyond these, variances and their inverses no longer fit side by side in double precision.
 SMALLEST_VARIANCE, LARGEST_VARIANCE = 1e-12, 1e6
 
@@ -42,11 +43,12 @@ def settle(options: Options, *, window: int = 3, initial_covariance: float = 1e3
     return Settings(int(window), options.process_noise, initial_covariance, options.bounds)
 
 
-def require_dense_fit(buses: int, states: int, cure: str) -> None:
+def require_dense_fit(buses: int, states: int, cure: str, most: int = MOST_DENSE_UNKNOWNS) -> None:
     """Refuse a problem whose dense matrices would not fit in memory."""
-    if buses * states > MOST_DENSE_UNKNOWNS:
+    if buses * states > most:
         size = f"{buses} buses" + (f" times {states} frames" if states > 1 else "")
-        raise ModelError(f"{size} pass this method's limit of {MOST_DENSE_UNKNOWNS} unknown voltages", cure)
+        cause = f"{size} pass this method's limit of {most} unknown voltages"
+        raise ModelError(cause, f"Choose method hybrid, which is made for large areas. {cure}")
 
 
 def _require_variance(name: str, value: float) -> None:

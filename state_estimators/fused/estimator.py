@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from state_estimators.common.settings import MOST_FUSED_BUSES, require_dense_fit
 from state_estimators.fused import memory
 from state_estimators.fused.bad_data import BadData
 from state_estimators.fused.boundary import BoundaryEstimate, Exchange, shared_onset
@@ -65,6 +66,7 @@ class Fused:
                 "the method fused takes no bounds: no box holds voltages that turn off nominal frequency",
                 "Leave the bounds out, or use mpmhe",
             )
+        require_dense_fit(len(model.buses), 1, "Or divide the grid into more areas.", MOST_FUSED_BUSES)
         self._model = model
         self._rows = rows = Rows(model)
         self._used, self._conducting = np.zeros(rows.count, bool), model.branch_in_service

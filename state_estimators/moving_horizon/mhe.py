@@ -63,7 +63,7 @@ class Mhe:
         self._forgets = settings.process_noise == math.inf
         # With an infinite Q, nothing ties the newest state to the others.
         length = 1 if self._forgets and self.state_per_frame else settings.window
-        cure = "Shorten the window, or choose a distributed method or one without a prior, such as lnr."
+        cure = "Or shorten the window, or choose a method without a prior, such as lnr."
         require_dense_fit(buses, length if self.state_per_frame else 1, cure)
         self._gain, self._weights = SparseGain(model.h), model.sigma**-2.0
         turns = options.follow_frequency

@@ -76,7 +76,7 @@ class _Partitioned:
         if settings.process_noise == math.inf:
             cure = "Give a finite one: with none of the past, the neighbours' last estimates say nothing."
             raise ModelError("the process noise of a partitioned method is infinite", cure)
-        cure = "Divide the grid into more areas, or shorten the window."
+        cure = "Or divide the grid into more areas, or shorten the window."
         require_dense_fit(len(model.buses), window, cure)
         self._own, self._process_noise = own, settings.process_noise
         self._h, self._weights = model.h.toarray(), model.sigma**-2.0

@@ -167,9 +167,9 @@ def test_a_partitioned_method_refuses_to_forget_everything():
         Lockstep("ieee14", "pmhe", process_noise=math.inf)
 
 
-@pytest.mark.parametrize("method", ["mhe", "mmhe", "rmhe", "pmhe", "mpmhe"])
+@pytest.mark.parametrize("method", ["mhe", "mmhe", "rmhe", "pmhe", "mpmhe", "fused"])
 def test_a_dense_method_refuses_a_grid_too_large_for_it(method):
     model, buses = Lockstep("ieee14", "wls").models["all"], 50_000
     huge = replace(model, buses=np.arange(buses), own_count=buses, h=sp.eye_array(buses, format="csr"))
-    with pytest.raises(ModelError, match="limit of 3000"):
+    with pytest.raises(ModelError, match=r"limit of [23]000 .* hybrid"):
         METHODS[method].build(huge, Options())
