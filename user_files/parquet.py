@@ -15,6 +15,7 @@ from user_files.column_tables import Block, ColumnTable, block_of, rows_in_a_blo
 from user_files.errors import InputError
 
 MAGIC = b"PAR1"
+_SLAB_COLUMNS, _MOST_GROUP_CELLS = 2000, 64_000_000
 
 
 def is_parquet_name(path: Path) -> bool:
@@ -82,9 +83,25 @@ def refusing_damage(path: Path) -> Iterator[None]:
 
 def _blocks(file: Any, path: Path, width: int) -> Iterator[Block]:
     with refusing_damage(path):
+        names = file.schema_arrow.names
         for group in range(file.num_row_groups if width else 0):
+            cells = file.metadata.row_group(group).num_rows * width
+            if width > _SLAB_COLUMNS and 0 < cells <= _MOST_GROUP_CELLS and len(set(names)) == width:
+                yield _wide_block(file, group, names)
+                continue
             for batch in file.iter_batches(rows_in_a_block(width), [group], use_threads=False):
                 yield block_of([_array(column) for column in batch.columns])
+
+
+def _wide_block(file: Any, group: int, names: list[str]) -> Block:
+    """A whole row group, some columns at a time: each column that is open costs pyarrow about 20 kB."""
+    block = Block(np.empty((file.metadata.row_group(group).num_rows, len(names))), {})
+    for start in range(0, len(names), _SLAB_COLUMNS):
+        span = slice(start, start + _SLAB_COLUMNS)
+        columns = file.read_row_group(group, names[span], use_threads=False).columns
+        block.numbers[:, span], texts = block_of([_array(column.combine_chunks()) for column in columns])
+        block.texts.update({start + at: cells for at, cells in texts.items()})
+    return block
 
 
 def _array(column: Any) -> NDArray[Any]:

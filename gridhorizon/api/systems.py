@@ -14,6 +14,7 @@ from gridhorizon.api.messages import python_errors, warn
 from gridhorizon.jobs.any_case import as_grid
 from gridhorizon.jobs.method_choice import find_method, method_name
 from gridhorizon.jobs.new_system import ASSUMED_FREQUENCY, Wishes, new_system, shortcomings, stated_frequency
+from gridhorizon.jobs.running_cost import AreaCost
 from gridhorizon.jobs.simulating import write_system
 from gridhorizon.jobs.system_check import examine, report
 from gridhorizon.results.data_frames import data_frame
@@ -198,6 +199,7 @@ class Check(Assessment):
     """What `check` finds. The fields are the keys of `gridhorizon check --json`; `print` gives the report."""
 
     hybrid: Outlook | None
+    costs: list[AreaCost]
 
     def bus_table(self) -> "DataFrame":
         """A row for each bus, with the deviations to expect of the method."""
@@ -209,7 +211,7 @@ class Check(Assessment):
         return _table([asdict(area) for area in self.areas])
 
     def __str__(self) -> str:
-        return report(self, self.hybrid)
+        return report(self, self.hybrid, self.costs)
 
     def __repr__(self) -> str:
         seen = "observable" if self.observable else f"{len(self.unobservable_buses)} not observable"
@@ -231,5 +233,5 @@ def check(system: System | File, *, method: str | Method | None = None) -> Check
     ['A1', 'A2', 'A3', 'A4']
     """
     system = as_system(system)
-    found, expected = examine(system, as_method(system, method))
-    return Check(**vars(found), hybrid=expected)
+    found, expected, costs = examine(system, as_method(system, method))
+    return Check(**vars(found), hybrid=expected, costs=costs)

@@ -16,6 +16,7 @@ class AreaCost:
     """The fields are keys of `check`'s JSON."""
 
     area: str
+    method: str
     is_too_large: bool  # the method refuses it
     core_share: float | None  # None for a method that has no rule, as is the next
     memory_mb: float | None
@@ -25,9 +26,8 @@ class AreaCost:
 
 def area_costs(system: System, method: Method) -> list[AreaCost]:
     areas = system.areas if method.distributed else (system.whole,)
-    return [
-        _cost(area, method.name, system.rate) for area in areas if system.spec.bundle in (None, area.name)
-    ]
+    areas = (system.area(system.spec.bundle),) if system.spec.bundle else areas
+    return [_cost(area, method.name, system.rate) for area in areas]
 
 
 def _cost(area: Area, method: str, rate: int) -> AreaCost:
@@ -40,4 +40,4 @@ def _cost(area: Area, method: str, rate: int) -> AreaCost:
     giga_rows = area.own_count * rate * 86_400 / 1e9
     is_too_large = buses > _MOST_BUSES.get(method, buses)
     storage = giga_rows * _CSV_ROW_BYTES, giga_rows * _PARQUET_ROW_BYTES
-    return AreaCost(area.name, is_too_large, core_share, memory_mb, *storage)
+    return AreaCost(area.name, method, is_too_large, core_share, memory_mb, *storage)

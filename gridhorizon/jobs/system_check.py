@@ -8,6 +8,7 @@ from math import hypot, radians
 
 from gridhorizon.commands.progress import progress_bar
 from gridhorizon.jobs.method_choice import find_method, method_name
+from gridhorizon.jobs.running_cost import BUSY_CORE, AreaCost, area_costs
 from state_estimators.methods import Method
 from topology.loading import load_system
 from topology.observability import require_observable
@@ -18,29 +19,30 @@ from user_files.errors import listing
 
 JSON_FORMAT = 1
 _ALL_BUSES_UP_TO = 30
-_WORST_BUSES = 10
+_WORST_BUSES = _LARGEST_AREAS = 10
 
 
 def check_system(name_or_path: str, *, method: str | None, as_json: bool) -> None:
     with progress_bar("Checking", None):
         system = load_system(name_or_path)
-        found, expected = examine(system, find_method(method_name(system, method)))
+        found, expected, costs = examine(system, find_method(method_name(system, method)))
     if as_json:
         document = {"format": JSON_FORMAT, **asdict(found), "hybrid": expected and asdict(expected)}
-        print(json.dumps(document, indent=2), flush=True)
+        print(json.dumps(document | {"costs": list(map(asdict, costs))}, indent=2), flush=True)
     else:
-        print(report(found, expected), flush=True)
+        print(report(found, expected, costs), flush=True)
     if not expected:
         require_observable(system, system.whole, locally=False)
 
 
-def examine(system: System, method: Method) -> tuple[Assessment, Outlook | None]:
+def examine(system: System, method: Method) -> tuple[Assessment, Outlook | None, list[AreaCost]]:
     """The outlook is for a method that infers."""
-    return assess(system), outlook(system) if method.infers else None
+    return assess(system), outlook(system) if method.infers else None, area_costs(system, method)
 
 
-def report(found: Assessment, expected: Outlook | None) -> str:
+def report(found: Assessment, expected: Outlook | None, costs: Sequence[AreaCost]) -> str:
     sections = [_counts(found), *(_of_hybrid(found, expected) if expected else _of_others(found))]
+    sections.append(_costs(costs))
     sections.append(f"Note: {warning}" for warning in found.warnings)
     return "\n\n".join(filter(None, map("\n".join, sections)))
 
@@ -75,6 +77,31 @@ def _counts(found: Assessment) -> Iterator[str]:
         f"The file is valid. Buses: {found.bus_count}, branches: {found.branch_count}, "
         f"PMUs: {found.pmu_count}, phasors: {found.channel_count}."
     )
+
+
+def _costs(costs: Sequence[AreaCost]) -> Iterator[str]:
+    method = costs[0].method
+    shown = sorted(costs, key=lambda cost: -cost.csv_gb_a_day)[:_LARGEST_AREAS]
+    which = "each area" if len(shown) == len(costs) else "the largest areas (--json lists all)"
+    yield f"Rough cost of {which}, live with {method}:"
+    yield from _table(
+        ("Area", "Of a core", "Memory, MB", "Estimates a day: CSV, GB", "Parquet, GB"),
+        *(
+            (
+                cost.area,
+                f"{cost.core_share:.0%}" if cost.core_share else "",
+                f"{round(cost.memory_mb, -1):,.0f}" if cost.memory_mb else "",
+                *(f"{size:,.1f}" for size in (cost.csv_gb_a_day, cost.parquet_gb_a_day)),
+            )
+            for cost in costs
+            if cost in shown
+        ),
+    )
+    cure = "Divide them." if method == "hybrid" else "Choose method hybrid, or divide them."
+    if refused := [cost.area for cost in costs if cost.is_too_large]:
+        yield f"TOO LARGE for {method}, which will refuse them: areas {listing(refused)}. {cure}"
+    if slow := [c.area for c in costs if not c.is_too_large and (c.core_share or 0) > BUSY_CORE]:
+        yield f"Unlikely to keep up live: areas {listing(slow)}. {cure}"
 
 
 def _areas(found: Assessment) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Results and recordings as Parquet, read back by pandas."""
 
+import json
 import signal
 
 import numpy as np
@@ -40,6 +41,12 @@ def test_parquet_holds_what_the_csv_does(results, name):
         else:
             tolerance = last_digit.get(column, 1e-4 if column.endswith(("mw", "mvar")) else 1e-6)
             np.testing.assert_allclose(found[column], wanted[column], rtol=0, atol=tolerance)
+
+
+def test_check_foretells_the_bytes_of_a_day(results):
+    costs = json.loads(gridhorizon("check", "ieee14", "--json").stdout)["costs"]
+    written_gb = (results / "o.csv").stat().st_size / 1e9 * 86_400 / 10
+    assert sum(cost["csv_gb_a_day"] for cost in costs) == pytest.approx(written_gb, rel=0.1)
 
 
 def test_a_killed_area_leaves_whole_frames_and_goes_on_after_them(tmp_path):

@@ -19,7 +19,7 @@ from tests.pmu_stream.recordings.exported import (
     read,
     wide_rows,
 )
-from user_files import column_tables, parquet_output
+from user_files import column_tables, parquet, parquet_output
 from user_files.errors import InputError
 
 COLUMNS, TAGS = export()
@@ -65,6 +65,12 @@ def test_parquet_from_pandas(tmp_path, index):
     table.iloc[[4, 5], table.columns.get_loc("BAY_STAT")] = [0x8000, pd.NA]
     table.to_parquet(tmp_path / "x.parquet", row_group_size=5)
     assert_read(read(tmp_path / "x.parquet", TAGS)[0], [(2, "V2"), (4, 2)])
+
+
+def test_parquet_too_wide_to_read_all_columns_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_SLAB_COLUMNS", 4)
+    pd.DataFrame(COLUMNS, MOMENTS).to_parquet(tmp_path / "x.parquet", row_group_size=5)
+    assert_read(read(tmp_path / "x.parquet", TAGS)[0])
 
 
 def test_a_long_table_in_parquet(tmp_path):
