@@ -13,7 +13,6 @@ holds back the messages to another. Otherwise a frame begins when every earlier 
 import math
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import replace
 
 from area_agent.errors import EstimatorError
 from area_agent.islands import IslandWatch
@@ -222,8 +221,7 @@ class Agent:
         used = [name for name in heard if name not in estimate.set_aside]
         report = self._stepper.report(slot, estimate, used)
         events = report.events + self._islands.check(report, slot.sample.hertz if slot.sample else None, used)
-        return replace(
-            report,
+        return report.amended(
             events=events,
             alarm_events=self.limits.check(report),
             island_hertz=self._islands.hertz,

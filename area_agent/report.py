@@ -44,9 +44,17 @@ class Report:
 
     @property
     def conducting(self) -> Bools:
+        if not self.found_open:
+            return self.closed
         conducting = self.closed.copy()
         conducting[list(self.found_open)] = False
         return conducting
+
+    def amended(self, **changes: object) -> "Report":
+        """As `dataclasses.replace`, in a tenth of the time."""
+        other = object.__new__(Report)
+        vars(other).update(vars(self), **changes)
+        return other
 
 
 def polar_deviations(

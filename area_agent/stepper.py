@@ -1,5 +1,6 @@
 """One frame through the estimator: breakers applied, buses graded, silent PMUs noticed."""
 
+import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -83,6 +84,7 @@ class Stepper:
         except ModelError as error:
             raise InputError(f"{system.path}: method {method.name}", error.cause, error.cure) from None
         self._closed = area.grid.branches.in_service
+        self._breakers: dict[str, bool] = {}  # as the last frame reported them
         self._largest = (
             LARGEST_PHASOR_PU
             * np.array([1 if channel.is_voltage else 100 / area.grid.base_mva for channel in area.channels])[
@@ -225,15 +227,17 @@ class Stepper:
         hertz = (sample or self._nothing).hertz
         scan, switches = self.scada.take(slot.time) if self.scada else (None, {})
         self.scans += [scan] if scan else []
-        if breakers := {**switches, **(sample.breakers if sample else {})}:  # a PMU's report is the newer
+        breakers = {**switches, **(sample.breakers if sample else {})}  # a PMU's report is the newer
+        if breakers != self._breakers:
             self._switch(breakers)
+            self._breakers = breakers
         present = np.abs(phasors) < self._largest
-        complete = bool(present.all())
+        complete = np.count_nonzero(present) == len(present)
         if not (complete and self._all_well):
             self._watch_pmus(present)
         self._all_well = complete
         closed = self._closed[self._nodes.branches]
-        if not closed.all():
+        if np.count_nonzero(closed) < len(closed):
             present[self._current_rows] &= closed[self.model.channel_branch[self._current_rows]]
             complete = False
         self._present = present
@@ -275,7 +279,8 @@ class Stepper:
                 f"method {self._method.name} must give voltages of shape ({columns},) and covariances of "
                 f"shape ({columns}, 2, 2), not {estimate.voltage.shape} and {estimate.covariance.shape}"
             )
-        if not np.isfinite(estimate.voltage.sum() + estimate.covariance.sum()):
+        voltage, covariance = estimate.voltage, estimate.covariance
+        if not math.isfinite(np.vdot(voltage, voltage).real + np.vdot(covariance, covariance)):
             raise FloatingPointError("its estimate is not finite")
 
     def _recover(self, slot: Slot, error: Exception) -> Estimate:

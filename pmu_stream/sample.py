@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from topology.grid import Complexes, Floats
 from topology.system import Area
@@ -22,7 +22,7 @@ class Sample:
         """An area's share of a sample of the whole system."""
         breakers = {end: closed for end, closed in self.breakers.items() if end in area.grid.branch_end}
         phasors, hertz = self.phasors[area.channel_rows], self.hertz[area.pmu_rows]
-        return replace(self, phasors=phasors, hertz=hertz, breakers=breakers)
+        return Sample(self.time, phasors, hertz, breakers, self.is_leap_second)
 
 
 def frame_number(time: float, rate: int) -> int:

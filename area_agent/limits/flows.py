@@ -30,8 +30,9 @@ def branch_currents(area: Area, ties: TieCurrents, report: Report) -> Complexes:
     """(branches, 2) into each branch at its ends; NaN for a switch whose current does not follow."""
     grid, conducting = area.grid, report.conducting
     admittance = grid.admittance if report.branch_admittance is None else report.branch_admittance
-    voltage = report.local_voltage[grid.branches.ends]
-    current: Complexes = np.einsum("bij,bj->bi", admittance, voltage) * conducting[:, None]
+    voltage = report.local_voltage.take(grid.branches.ends)
+    current: Complexes = np.einsum("bij,bj->bi", admittance, voltage)
+    current[~conducting] = 0
     ties.fill(current, report.local_voltage, conducting)
     if grid.branches.open_draw.any():
         current += grid.branches.open_draw * voltage * ~report.closed[:, None]
@@ -58,7 +59,7 @@ class FlowMeter:
         """(`FLOW_QUANTITIES`, branches). NaN where an end is unobservable, and for an unrated loading."""
         grid = self._area.grid
         current = branch_currents(self._area, self._ties, report)
-        power = grid.base_mva * report.local_voltage[grid.branches.ends] * current.conj()
+        power = grid.base_mva * report.local_voltage.take(grid.branches.ends) * current.conj()
         sizes = np.abs(current)
         larger = np.maximum(sizes[:, 0], sizes[:, 1])
         flows = np.empty((len(FLOW_QUANTITIES), len(larger)))

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from area_agent.limits.flows import branch_currents
 from area_agent.report import Report
 from gridhorizon.results.bus_order import BusOrder
 from gridhorizon.results.csv_lines import csv_lines
@@ -143,19 +144,10 @@ class FlowTable(_PeriodicTable):
         ends = area.grid.branches.ends
         quality = np.zeros(area.grid.bus_count, np.uint8)
         quality[: area.own_count] = report.quality
-        worst = _BY_SEVERITY[_SEVERITY[quality][ends].max(axis=1)]
-        admittance = area.grid.admittance if report.branch_admittance is None else report.branch_admittance
-        voltage, conducting, open_draw = (
-            report.local_voltage[ends],
-            report.conducting,
-            area.grid.branches.open_draw,
-        )
-        current = np.einsum("bij,bj->bi", admittance, voltage) * conducting[:, None]
-        ties.fill(current, report.local_voltage, conducting)
-        if open_draw.any():
-            current += open_draw * voltage * ~report.closed[:, None]
+        worst = _BY_SEVERITY[np.maximum(*_SEVERITY[quality].take(ends).T)]
+        current = branch_currents(area, ties, report)
         worst[np.isnan(current[:, 0]) & (worst != Quality.DEAD)] = Quality.UNOBSERVABLE
-        return voltage, current, report.closed, conducting, worst
+        return report.local_voltage.take(ends), current, report.closed, report.conducting, worst
 
 
 class _FindingsTable(Table):

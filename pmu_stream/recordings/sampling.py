@@ -28,7 +28,7 @@ class Sampler:
             (signals.dropped_out, signals.hertz.start, "frames of a PMU that are all zeros"),
         ):
             pmus = find(values)
-            if pmus.any():
+            if np.count_nonzero(pmus):
                 first = place(first_slot + int(pmus.argmax()))
                 self._note(f"{what} taken as missing", first, int(pmus.sum()))
                 values[signals.slots_of(pmus)] = np.nan
@@ -54,7 +54,7 @@ class Sampler:
     def sample(self, time: float, values: Floats, place: Place) -> Sample:
         signals = self._signals
         absurd = signals.impossible(values)
-        if absurd.any():
+        if np.count_nonzero(absurd):
             self._note("impossible values taken as missing", place(int(absurd.argmax())), int(absurd.sum()))
             values[absurd] = np.nan
         magnitudes, angles = signals.polar(values)

@@ -109,7 +109,7 @@ class Signals:
         hertz = values[self.hertz]
         # A dead bus reads zero too, but its PMU goes on giving a frequency.
         silent = ~(np.abs(hertz) > 0) if self._is_export else hertz == 0
-        if not silent.any():
+        if not np.count_nonzero(silent):
             return silent
         sizes, pmus = np.abs(values[self._sizes]), self._pmu_of[self._sizes]
         zeros, others = (np.bincount(pmus, which, self._pmu_count) for which in (sizes == 0, sizes > 0))
@@ -154,7 +154,10 @@ class Signals:
 
     def breaker_states(self, values: Floats) -> dict[str, bool]:
         states = values[self.breakers]
-        return {self._ends[at]: bool(states[at]) for at in np.flatnonzero(states >= 0).tolist()}
+        known = (states >= 0).nonzero()[0]
+        return dict(
+            zip(map(self._ends.__getitem__, known.tolist()), (states[known] != 0).tolist(), strict=True)
+        )
 
 
 def si_bases(system: System, rows: Ints) -> Floats:
