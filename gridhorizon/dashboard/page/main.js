@@ -60,8 +60,10 @@ function takeState(latest) {
 }
 
 function takeChoice(changes) {
-  for (const key of ["view", "colour"]) document.querySelector(`[name=${key}][value=${choice[key]}]`).checked = true;
-  for (const part of document.querySelectorAll("[data-view]")) part.hidden = part.dataset.view !== choice.view;
+  for (const key of ["view", "colour"])
+    document.querySelector(`[name=${key}][value=${choice[key]}]`).checked = true;
+  for (const part of document.querySelectorAll("[data-view]"))
+    part.hidden = part.dataset.view !== choice.view;
   showSearch(choice);
   if ("bus" in changes || "branch" in changes) diagram.bringIntoView(choice);
   if (slider && "time" in changes) slider.go(choice.time);
@@ -77,7 +79,8 @@ document.addEventListener("click", ({ target }) => {
   if (!link) return;
   const changes = JSON.parse(link.dataset.choice);
   choice.set(changes);
-  if (["bus", "branch", "error"].some((key) => key in changes)) byId("detail").scrollIntoView({ block: "nearest" });
+  if (["bus", "branch", "error"].some((key) => key in changes))
+    byId("detail").scrollIntoView({ block: "nearest" });
 });
 listen(diagram, choice, (found) => showTip(diagram, (hovered = found)));
 listenToSearch(grid, choice);

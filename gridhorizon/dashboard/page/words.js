@@ -3,7 +3,12 @@
 export const isKnown = (value) => value !== null && value !== undefined;
 
 export const fixed = (value, digits) =>
-  isKnown(value) ? value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−") : "–";
+  isKnown(value)
+    ? value
+        .toFixed(digits)
+        .replace(/^-(?=[0.]*$)/, "")
+        .replace("-", "−")
+    : "–";
 
 export const amount = (value, digits, unit) => (isKnown(value) ? `${fixed(value, digits)} ${unit}` : "–");
 export const degrees = (angle, digits = 2) => (isKnown(angle) ? `${fixed(angle, digits)}°` : "–");

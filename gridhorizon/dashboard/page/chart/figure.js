@@ -8,7 +8,10 @@ export function traces({ x, panes }, theme) {
   return panes.flatMap(({ values, std, truth, digits, isSparse }, at) => {
     const shared = { mode: "lines", yaxis: at ? "y2" : "y", showlegend: !at, yhoverformat: `.${digits}f` };
     const fill = { fill: "toself", fillcolor: theme.band, line: { width: 0 }, hoverinfo: "skip" };
-    const estimate = { mode: isSparse ? "lines+markers" : "lines", line: { color: theme.accent, width: 1.2 } };
+    const estimate = {
+      mode: isSparse ? "lines+markers" : "lines",
+      line: { color: theme.accent, width: 1.2 },
+    };
     const dashed = { line: { color: theme.text, width: 1.3, dash: "3px,2px" } };
     return [
       { ...shared, name: "±2σ", ...band(x, values, std), ...fill },
@@ -30,12 +33,32 @@ function range({ values, std, truth, isSparse }) {
 export function layout(holder, { x, panes, cursor, suffix = " s" }, theme) {
   const axis = { gridcolor: theme.edge, zeroline: false, fixedrange: true, ticklabelstandoff: 4 };
   const first = x[panes[0].values.findIndex((value) => value !== null)] ?? -60;
-  const domains = panes.length > 1 ? [[0.54, 1], [0, 0.46]] : [[0, 1]];
+  const domains =
+    panes.length > 1
+      ? [
+          [0.54, 1],
+          [0, 0.46],
+        ]
+      : [[0, 1]];
   const yAxes = panes.map((pane, at) => [
     at ? "yaxis2" : "yaxis",
-    { ...axis, ...range(pane), domain: domains[at], nticks: 5, title: { text: pane.title, font: { size: 11 } } },
+    {
+      ...axis,
+      ...range(pane),
+      domain: domains[at],
+      nticks: 5,
+      title: { text: pane.title, font: { size: 11 } },
+    },
   ]);
-  const line = { type: "line", x0: 0, x1: 0, yref: "paper", y0: 0, y1: 1, line: { color: theme.text, width: 1 } };
+  const line = {
+    type: "line",
+    x0: 0,
+    x1: 0,
+    yref: "paper",
+    y0: 0,
+    y1: 1,
+    line: { color: theme.text, width: 1 },
+  };
   return {
     width: holder.clientWidth,
     height: holder.clientHeight,

@@ -8,13 +8,20 @@ function overTime(minute, now, panes) {
 /** `now` is the slider's time, or null when live. */
 export const busPlot = (minute, now) =>
   overTime(minute, now, [
-    { title: "Voltage, pu", digits: 4, values: minute.vm_pu, std: minute.vm_std, truth: minute.true_vm_pu },
-    { title: "Angle, °", digits: 2, values: minute.va_deg, std: minute.va_std_deg, truth: minute.true_va_deg },
+    { title: "pu", digits: 4, values: minute.vm_pu, std: minute.vm_std, truth: minute.true_vm_pu },
+    {
+      title: "Angle, °",
+      digits: 2,
+      values: minute.va_deg,
+      std: minute.va_std_deg,
+      truth: minute.true_va_deg,
+    },
   ]);
 
 /** `sign` is that of the flow now, so that the chart agrees with the figures above it. */
 export function branchPlot(minute, now, ends, sign) {
-  const [bus, mw, mvar] = sign < 0 ? [ends[1], minute.p_to_mw, minute.q_to_mvar] : [ends[0], minute.p_from_mw, minute.q_from_mvar];
+  const [bus, mw, mvar] =
+    sign < 0 ? [ends[1], minute.p_to_mw, minute.q_to_mvar] : [ends[0], minute.p_from_mw, minute.q_from_mvar];
   return overTime(minute, now, [
     { title: `MW at ${bus}`, digits: 2, values: mw, std: minute.std_mva },
     { title: "Mvar", digits: 2, values: mvar, std: minute.std_mva },
@@ -24,6 +31,12 @@ export function branchPlot(minute, now, ends, sign) {
 export function errorPlot({ time, error, std, unit }) {
   const span = time.at(-1) - time[0];
   const [size, suffix] = span < 300 ? [1, " s"] : span < 18000 ? [60, " min"] : [3600, " h"];
-  const pane = { title: unit === "deg" ? "Error, °" : "Error, %", digits: 3, values: error, std, isSparse: true };
+  const pane = {
+    title: unit === "deg" ? "Error, °" : "Error, %",
+    digits: 3,
+    values: error,
+    std,
+    isSparse: true,
+  };
   return { x: time.map((each) => (each - time.at(-1)) / size), panes: [pane], suffix };
 }

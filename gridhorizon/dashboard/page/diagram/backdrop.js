@@ -2,16 +2,18 @@
 
 import { drawLines, drawText, hatching } from "./marks.js";
 
-const NUMBERS_FROM_PX = 23;
+export const NUMBERS_FROM_PX = 23;
 export const DETAIL_FROM_PX = 55;
 const LONGEST_NAME = 14;
 
 export function drawBackdrop(pen, diagram, live) {
-  const { grid, theme, scale, radius } = diagram;
   drawAreas(pen, diagram, live);
   drawIslands(pen, diagram);
   drawBranches(pen, diagram);
-  if (scale < NUMBERS_FROM_PX) return;
+}
+
+export function drawLettering(pen, diagram) {
+  const { grid, theme, scale, radius } = diagram;
   diagram.points.forEach(([x, y], row) => {
     if (!diagram.inView([x, y])) return;
     drawText(pen, theme, grid.buses.number[row], x, y + radius + 8, "10px", theme.muted);
@@ -25,7 +27,11 @@ function drawAreas(pen, diagram, live) {
   const { grid, theme } = diagram;
   grid.areas.forEach((area, at) => {
     pen.beginPath();
-    for (const ring of area.outline) roundedRing(pen, ring.map((corner) => diagram.toScreen(corner)));
+    for (const ring of area.outline)
+      roundedRing(
+        pen,
+        ring.map((corner) => diagram.toScreen(corner)),
+      );
     const hue = 215 + 137.5 * at;
     pen.fillStyle = theme.dark ? `oklch(0.29 0.025 ${hue})` : `oklch(0.955 0.018 ${hue})`;
     if (!live[at]) pen.fillStyle = hatching(pen, theme);
@@ -47,7 +53,10 @@ function drawIslands(pen, { grid, theme, scene: { state }, points, scale }) {
     shape.lineTo(points[to][0] + 0.01, points[to][1]);
   }
   const width = Math.min(Math.max(1.3 * scale, 10), 48);
-  for (const [strokeStyle, lineWidth] of [[theme.bad, width + 3], [theme.island, width]]) {
+  for (const [strokeStyle, lineWidth] of [
+    [theme.bad, width + 3],
+    [theme.island, width],
+  ]) {
     Object.assign(pen, { strokeStyle, lineWidth, lineCap: "round" });
     pen.stroke(shape);
   }
@@ -59,7 +68,11 @@ function drawBranches(pen, { grid, theme, scene: { state }, segments, scale }) {
   const lines = { line: [], idle: [], tie: [], open: [] };
   grid.ends.forEach(([from, to], branch) => {
     const closed = grid.areaOf[from] === grid.areaOf[to] ? "line" : "tie";
-    const kind = !grid.branches.in_service[branch] ? "idle" : opened.has(grid.branches.name[branch]) ? "open" : closed;
+    const kind = !grid.branches.in_service[branch]
+      ? "idle"
+      : opened.has(grid.branches.name[branch])
+        ? "open"
+        : closed;
     lines[kind].push(segments[branch]);
   });
   const weight = Math.min(Math.max(scale / 24, 0.4), 1.2);

@@ -9,14 +9,24 @@ const PLAIN = new Set(["ok", "inferred", "stale"]);
 export function drawBuses(pen, diagram) {
   const { grid, theme, points, radius } = diagram;
   const { state, colours, choice } = diagram.scene;
-  const faults = (state?.areas ?? []).flatMap((area) => [...area.bad_channels, ...area.silent_pmus, ...area.wrong_clocks]);
+  const faults = (state?.areas ?? []).flatMap((area) => [
+    ...area.bad_channels,
+    ...area.silent_pmus,
+    ...area.wrong_clocks,
+  ]);
   const suspects = new Set(faults.map((subject) => grid.row.get(grid.busOf(subject))));
   const alarms = new Map(state?.alarms.map(({ subject, kind }) => [grid.row.get(Number(subject)), kind]));
   const onTop = [];
   points.forEach((point, row) => {
     if (!diagram.inView(point)) return;
     const quality = state?.buses.quality[row] ?? "stale";
-    const look = { pmu: grid.buses.pmu[row], quality, colour: colours[row], suspect: suspects.has(row), alarm: alarms.get(row) };
+    const look = {
+      pmu: grid.buses.pmu[row],
+      quality,
+      colour: colours[row],
+      suspect: suspects.has(row),
+      alarm: alarms.get(row),
+    };
     if (look.suspect || look.alarm || !PLAIN.has(quality)) onTop.push([point, look]);
     else drawBus(pen, theme, ...point, radius, look);
     const magnitude = state?.buses.vm_pu[row] ?? null;

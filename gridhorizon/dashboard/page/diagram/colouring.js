@@ -55,7 +55,8 @@ function reachOf(mode, values, least) {
 }
 
 export function colouring(grid, state, { colour: mode, reference }) {
-  const ofLiving = (key) => state?.buses[key].map((value, row) => (state.buses.quality[row] === "dead" ? null : value)) ?? [];
+  const ofLiving = (key) =>
+    state?.buses[key].map((value, row) => (state.buses.quality[row] === "dead" ? null : value)) ?? [];
   let values, low, high, write;
   if (mode === "angle") {
     values = state?.buses.number.map((_, row) => grid.angle(state, row, grid.row.get(reference))) ?? [];
@@ -83,7 +84,10 @@ export function showScale(grid, choice, { values, low, high, write, gradient }) 
   const rows = [...values.keys()].filter((row) => values[row] !== null);
   const extreme = (name, sign) => {
     const row = rows.reduce((best, other) => (sign * values[other] > sign * values[best] ? other : best));
-    return [`${name} ${write(values[row])} at `, link({ bus: grid.buses.number[row] }, `bus ${grid.label(row)}`)];
+    return [
+      `${name} ${write(values[row])} at `,
+      link({ bus: grid.buses.number[row] }, `bus ${grid.label(row)}`),
+    ];
   };
   const lowest = () => (choice.colour === "uncertainty" ? [] : [...extreme("Lowest", -1), " · "]);
   show(byId("extremes"), ...(rows.length ? [...lowest(), ...extreme("Highest", 1)] : []));

@@ -1,7 +1,7 @@
 // The network on a canvas: what is in view, and what is where. Areas and lines are kept as a backdrop.
 
 import { themeColours } from "../dom.js";
-import { drawBackdrop } from "./backdrop.js";
+import { drawBackdrop, drawLettering, NUMBERS_FROM_PX } from "./backdrop.js";
 import { drawBuses, drawNames } from "./buses.js";
 import { drawFlowLabels, drawFlows } from "./flows.js";
 
@@ -17,6 +17,7 @@ export class Diagram {
     this.middle = ends.map((sorted) => (sorted.at(-1) + sorted[0]) / 2);
     this.centre = this.middle;
     this.backdrop = document.createElement("canvas");
+    this.lettering = document.createElement("canvas");
     new ResizeObserver(() => this.look(this.centre, this.zoom)).observe(canvas);
   }
 
@@ -83,7 +84,8 @@ export class Diagram {
   bringIntoView({ bus, branch }) {
     const { grid } = this;
     const rows = branch ? grid.ends[grid.branchAt.get(branch)] : [grid.row.get(bus)];
-    if (this.points && !rows.some((row) => this.inView(this.points[row], -20))) this.look(grid.buses.place[rows[0]], this.zoom);
+    if (this.points && !rows.some((row) => this.inView(this.points[row], -20)))
+      this.look(grid.buses.place[rows[0]], this.zoom);
   }
 
   inView([x, y], beyond = 20) {
@@ -131,11 +133,14 @@ export class Diagram {
     const islands = state?.islands.length > 1 && state.buses.island;
     const wanted = `${live} ${state?.open_branches} ${islands} ${devicePixelRatio}`;
     if (this.backdropOf !== wanted) drawBackdrop(this.cleared(this.backdrop), this, live);
+    const isLettered = this.scale >= NUMBERS_FROM_PX;
+    if (this.backdropOf !== wanted && isLettered) drawLettering(this.cleared(this.lettering), this);
     this.backdropOf = wanted;
 
     const pen = this.cleared(this.canvas);
     pen.drawImage(this.backdrop, 0, 0, this.width, this.height);
     const arrows = drawFlows(pen, this);
+    if (isLettered) pen.drawImage(this.lettering, 0, 0, this.width, this.height);
     drawBuses(pen, this);
     drawFlowLabels(pen, this, arrows);
     drawNames(pen, this, live);

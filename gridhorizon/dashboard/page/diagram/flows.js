@@ -6,7 +6,8 @@ import { drawArrows, drawCross, drawLines, drawText } from "./marks.js";
 
 const HEAVY_FROM_PCT = 80;
 const MOST_ARROWS = 250;
-const LABEL_SIZE_PX = [62, 13];
+const LOADING_FROM_PX = 100;
+const LETTER_PX = 6;
 
 const middle = ([from, to]) => [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
 
@@ -19,7 +20,12 @@ export function drawFlows(pen, diagram) {
   const overloads = state.alarms.filter(({ kind }) => kind === "overload");
   const heavy = segments.filter((_, branch) => state.branches.loading_pct[branch] >= HEAVY_FROM_PCT);
   drawLines(pen, theme, heavy, "heavy");
-  drawLines(pen, theme, overloads.map(({ subject }) => segments[grid.branchAt.get(subject)]), "overload");
+  drawLines(
+    pen,
+    theme,
+    overloads.map(({ subject }) => segments[grid.branchAt.get(subject)]),
+    "overload",
+  );
   const arrows = arrowsOf(diagram, state.branches.p_from_mw);
   drawArrows(pen, theme.arrow, arrows.values());
   for (const branch of grid.opened(state)) drawCross(pen, theme, ...middle(segments[branch]));
@@ -46,25 +52,56 @@ function arrowsOf(diagram, powers) {
   );
 }
 
-/** One that would cover another is left out. The chosen branch's and the overloads' come first, at any zoom. */
+/** The chosen branch's and the overloads' show at any zoom. Others are left out where they would cover something. */
 export function drawFlowLabels(pen, diagram, arrows) {
-  const { grid, theme } = diagram;
+  const { grid, theme, scale } = diagram;
   const { state, choice } = diagram.scene;
   if (!state) return;
+  const { p_from_mw, p_to_mw, loading_pct } = state.branches;
   const alarmed = new Set(state.alarms.map(({ subject }) => grid.branchAt.get(subject)));
-  const isClose = diagram.scale >= DETAIL_FROM_PX;
-  const taken = [];
-  for (const branch of new Set([grid.branchAt.get(choice.branch), ...alarmed, ...(isClose ? arrows.keys() : [])])) {
+  const first = new Set([grid.branchAt.get(choice.branch), ...alarmed]);
+  const isClose = scale >= DETAIL_FROM_PX;
+  const buses = isClose ? diagram.points.filter((point) => diagram.inView(point)).flatMap(roomOfBus) : [];
+  const labels = [];
+  for (const branch of new Set([...first, ...(isClose ? arrows.keys() : [])])) {
     if (!arrows.has(branch)) continue;
-    const [x, y, , , size] = arrows.get(branch);
-    const at = [x, y - size - 6];
-    if (taken.some((other) => at.every((value, axis) => Math.abs(value - other[axis]) < LABEL_SIZE_PX[axis]))) continue;
-    taken.push(at);
-    const { p_from_mw, p_to_mw, loading_pct } = state.branches;
-    const sent = grid.power(Math.max(p_from_mw[branch], p_to_mw[branch]));
-    const loading = loading_pct[branch] !== null && amount(loading_pct[branch], 0, "%");
-    const [font, colour] = alarmed.has(branch) ? ["700 11px", theme.bad] : ["10px", theme.accent];
-    const isBrief = alarmed.has(branch) && !isClose;
-    drawText(pen, theme, dotted(!isBrief && sent, loading), ...at, font, colour);
+    const isAlarmed = alarmed.has(branch);
+    const text = dotted(
+      (!isAlarmed || scale >= LOADING_FROM_PX) && grid.power(Math.max(p_from_mw[branch], p_to_mw[branch])),
+      (isAlarmed || scale >= LOADING_FROM_PX) &&
+        loading_pct[branch] !== null &&
+        amount(loading_pct[branch], 0, "%"),
+    );
+    const [[x, y, , , size], half] = [arrows.get(branch), (LETTER_PX * text.length) / 2];
+    const offsets = [
+      [0, -size - 6],
+      [0, size + 6],
+      [half + size, 0],
+      [-half - size, 0],
+    ];
+    const spots = offsets
+      .map(([dx, dy]) => [x + dx, y + dy, half, 6])
+      .filter((spot) => isClear(spot, labels));
+    const spot = spots.find((each) => isClear(each, buses)) ?? (first.has(branch) && spots[0]);
+    if (!spot) continue;
+    labels.push(spot);
+    drawText(
+      pen,
+      theme,
+      text,
+      spot[0],
+      spot[1],
+      isAlarmed ? "700 11px" : "10px",
+      isAlarmed ? theme.bad : theme.accent,
+    );
   }
 }
+
+// A box is its middle, and half its width and height. A bus has its number and its voltage below it.
+const roomOfBus = ([x, y]) => [
+  [x, y + 6, 10, 16],
+  [x, y + 27, 24, 5],
+];
+
+const isClear = ([x, y, width, height], boxes) =>
+  boxes.every((box) => Math.abs(x - box[0]) >= width + box[2] || Math.abs(y - box[1]) >= height + box[3]);

@@ -19,8 +19,10 @@ function under(diagram, point) {
 /** `onHover` gets what is under the pointer. */
 export function listen(diagram, choice, onHover) {
   const { canvas, grid } = diagram;
-  const choose = ({ row, branch }) => choice.set(row === undefined ? { branch: grid.branches.name[branch] } : { bus: grid.buses.number[row] });
-  const chosenPoint = () => diagram.points[choice.branch ? grid.ends[grid.branchAt.get(choice.branch)][0] : grid.row.get(choice.bus)];
+  const choose = ({ row, branch }) =>
+    choice.set(row === undefined ? { branch: grid.branches.name[branch] } : { bus: grid.buses.number[row] });
+  const chosenPoint = () =>
+    diagram.points[choice.branch ? grid.ends[grid.branchAt.get(choice.branch)][0] : grid.row.get(choice.bus)];
   const fingers = new Map();
   const pointOf = (event) => [event.offsetX, event.offsetY];
   let travelled = 0;

@@ -4,8 +4,22 @@ import { byId, element } from "../dom.js";
 import { drawArrows, drawBus, drawCross, drawFlag, drawLines, drawRing, hatching } from "./marks.js";
 
 function entries(theme) {
-  const bus = (look, radius = 5, x = 13) => (pen) => drawBus(pen, theme, x, 12, radius, { colour: "#b5d0e6", ...look });
-  const line = (kind) => (pen) => drawLines(pen, theme, [[[1, 12], [25, 12]]], kind);
+  const bus =
+    (look, radius = 5, x = 13) =>
+    (pen) =>
+      drawBus(pen, theme, x, 12, radius, { colour: "#b5d0e6", ...look });
+  const line = (kind) => (pen) =>
+    drawLines(
+      pen,
+      theme,
+      [
+        [
+          [1, 12],
+          [25, 12],
+        ],
+      ],
+      kind,
+    );
   const ground = (pen, fillStyle) => Object.assign(pen, { fillStyle }).fillRect(2, 4, 22, 16);
   return {
     Bus: bus({}),
@@ -22,7 +36,10 @@ function entries(theme) {
     "From 80 %": line("heavy"),
     Overload: line("overload"),
     Open: (pen) => (line("open")(pen), drawCross(pen, theme, 13, 12)),
-    Island: (pen) => (ground(pen, theme.island), Object.assign(pen, { strokeStyle: theme.bad }).strokeRect(2, 4, 22, 16)),
+    Island: (pen) => (
+      ground(pen, theme.island),
+      Object.assign(pen, { strokeStyle: theme.bad }).strokeRect(2, 4, 22, 16)
+    ),
     "No data": (pen) => (ground(pen, hatching(pen, theme)), bus({ quality: "stale", colour: null })(pen)),
   };
 }

@@ -72,7 +72,11 @@ function drawAlarm(pen, theme, x, y, radius, kind) {
   pen.beginPath();
   pen.arc(x, y, reach, 0, 2 * Math.PI);
   paint(pen, theme.panel, theme.bad, 2.5);
-  polygon(pen, x - reach - 6, y, [[-3.5, -3.5 * up], [3.5, -3.5 * up], [0, 4 * up]]);
+  polygon(pen, x - reach - 6, y, [
+    [-3.5, -3.5 * up],
+    [3.5, -3.5 * up],
+    [0, 4 * up],
+  ]);
   paint(pen, theme.bad, theme.bad, 1);
 }
 
@@ -80,8 +84,17 @@ function drawAlarm(pen, theme, x, y, radius, kind) {
 export function drawArrows(pen, colour, arrows) {
   pen.fillStyle = colour;
   for (const [x, y, dx, dy, size] of arrows) {
-    const corners = [[1, 0], [-0.8, 0.75], [-0.8, -0.75]];
-    polygon(pen, x, y, corners.map(([on, off]) => [size * (on * dx - off * dy), size * (on * dy + off * dx)]));
+    const corners = [
+      [1, 0],
+      [-0.8, 0.75],
+      [-0.8, -0.75],
+    ];
+    polygon(
+      pen,
+      x,
+      y,
+      corners.map(([on, off]) => [size * (on * dx - off * dy), size * (on * dy + off * dx)]),
+    );
     pen.fill();
   }
 }

@@ -4,7 +4,10 @@ import { byId, element, show } from "../dom.js";
 import { amount, degrees, dotted, isKnown, QUALITIES } from "../words.js";
 
 function ofBus(grid, { state, choice }, row) {
-  const [magnitude, angle] = [state?.buses.vm_pu[row], grid.angle(state, row, grid.row.get(choice.reference))];
+  const [magnitude, angle] = [
+    state?.buses.vm_pu[row],
+    grid.angle(state, row, grid.row.get(choice.reference)),
+  ];
   const values = dotted(
     grid.kilovolts(row, magnitude),
     isKnown(magnitude) && amount(magnitude, 4, "pu"),
@@ -16,8 +19,12 @@ function ofBus(grid, { state, choice }, row) {
 
 function ofBranch(grid, { state }, branch) {
   const name = grid.branches.name[branch];
-  const [from, to, loading] = ["p_from_mw", "p_to_mw", "loading_pct"].map((key) => state?.branches[key][branch]);
-  const flow = isKnown(from) && `${grid.power(Math.max(from, to), "MW", 1)} to bus ${grid.branches.ends[branch][from < 0 ? 0 : 1]}`;
+  const [from, to, loading] = ["p_from_mw", "p_to_mw", "loading_pct"].map(
+    (key) => state?.branches[key][branch],
+  );
+  const flow =
+    isKnown(from) &&
+    `${grid.power(Math.max(from, to), "MW", 1)} to bus ${grid.branches.ends[branch][from < 0 ? 0 : 1]}`;
   const values = dotted(flow, isKnown(loading) && amount(loading, 0, "%")) || "No data";
   return [element("b", {}, `Branch ${name}`), `\n${state?.open_branches.includes(name) ? "Open" : values}`];
 }

@@ -14,7 +14,11 @@ function entry(grid, { kind, subject, since, limit, value, std, area, stale }) {
   } else {
     const row = grid.row.get(Number(subject));
     place = link({ bus: Number(subject) }, grid.label(row));
-    reading = dotted(grid.kilovolts(row, value), `${fixed(value, 3)} ± ${fixed(std, 3)} pu`, `limit ${amount(limit, 2, "pu")}`);
+    reading = dotted(
+      grid.kilovolts(row, value),
+      `${fixed(value, 3)} ± ${fixed(std, 3)} pu`,
+      `limit ${amount(limit, 2, "pu")}`,
+    );
   }
   const [day, time] = utc(since);
   return element(
@@ -35,7 +39,9 @@ function entry(grid, { kind, subject, since, limit, value, std, area, stale }) {
 }
 
 export function showAlarms(grid, { alarms, alarm_count: count }) {
-  const hasLimits = [grid.buses.vm_min, grid.buses.vm_max, grid.branches.rating_mva].some((limits) => limits.some(Boolean));
+  const hasLimits = [grid.buses.vm_min, grid.buses.vm_max, grid.branches.rating_mva].some((limits) =>
+    limits.some(Boolean),
+  );
   const listed = count > MOST_SHOWN ? `The worst ${MOST_SHOWN} of ${count}` : `${count}, worst first`;
   show(byId("alarm-count"), count ? listed : hasLimits ? "None" : "The case gives no limits");
   show(byId("alarms"), ...alarms.slice(0, MOST_SHOWN).map((alarm) => entry(grid, alarm)));

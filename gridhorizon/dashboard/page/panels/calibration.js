@@ -71,10 +71,13 @@ export class Calibration {
   }
 
   summary() {
-    if (!this.areas.length && this.grid.results) return "Name the file that --calibration wrote among the results.";
+    if (!this.areas.length && this.grid.results)
+      return "Name the file that --calibration wrote among the results.";
     if (!this.areas.length)
       return "No area has shared a calibration. That takes the method hybrid, and share_calibration = true in the system file.";
-    const counts = [...TONES.keys()].map((name) => this.findings[name] && `${this.findings[name]} ${name === "none" ? "in order" : name}`);
+    const counts = [...TONES.keys()].map(
+      (name) => this.findings[name] && `${this.findings[name]} ${name === "none" ? "in order" : name}`,
+    );
     return `From ${this.areas.join(", ")}: ${dotted(...counts)}. The worst come first; choose one to see how it has settled.`;
   }
 }

@@ -57,7 +57,9 @@ function liveLines(grid, area, tally) {
     ...lesserFaults(tally, [area]),
     ...area.troubles,
   );
-  const pace = area.frames_per_s !== null && `${area.frames_per_s.toFixed(0)} frames/s · ${area.latency_ms.toFixed(0)} ms`;
+  const pace =
+    area.frames_per_s !== null &&
+    `${area.frames_per_s.toFixed(0)} frames/s · ${area.latency_ms.toFixed(0)} ms`;
   return [
     element("span", { class: "figures" }, ...figures.map((figure) => element("span", {}, figure))),
     faults.replace(/^(line|channel) /, capital) || dotted(busesThatAre(tally.inferred, "inferred"), pace),

@@ -28,7 +28,7 @@ async function act(action, subject) {
 }
 
 function setUp(grid, demo) {
-  // The estimator can name an open line only where a PMU measures its current.
+  // The estimator can name an open line only where a PMU measures its current, and a dead bus likewise.
   const channels = new Set(grid.channels);
   const isMeasured = (line) =>
     channels.has(`I${line}`) || channels.has(line.replace(/(\d+)-(\d+)/, "I$2-$1"));
@@ -36,7 +36,7 @@ function setUp(grid, demo) {
     corrupt: grid.channels,
     miswire: grid.channels,
     trip: grid.branches.name.filter(isMeasured),
-    shut_down: grid.buses.number,
+    shut_down: grid.buses.number.filter((_, row) => grid.buses.pmu[row]),
     island: grid.areas.map((area) => area.name),
     stop: demo.areas,
   };

@@ -13,8 +13,18 @@ function ofBus(grid, state, choice) {
   return [
     [`Bus ${grid.label(row)}`, dotted(grid.buses.area[row], kv && `${kv} kV`)],
     ["bus-magnitude", "Voltage", amount(magnitude, 4, "pu"), grid.kilovolts(row, magnitude)],
-    ["bus-angle", `Angle to bus ${choice.reference}`, degrees(grid.angle(state, row, base)), state && grid.whyNoAngle(state, row, base)],
-    ["bus-quality", "Quality", badge(...QUALITIES[state?.buses.quality[row] ?? "stale"]), alarm ? element("b", { class: "alarmed" }, ALARMS[alarm.kind]) : limits],
+    [
+      "bus-angle",
+      `Angle to ${choice.reference}`,
+      degrees(grid.angle(state, row, base)),
+      state && grid.whyNoAngle(state, row, base),
+    ],
+    [
+      "bus-quality",
+      "Quality",
+      badge(...QUALITIES[state?.buses.quality[row] ?? "stale"]),
+      alarm ? element("b", { class: "alarmed" }, ALARMS[alarm.kind]) : limits,
+    ],
   ];
 }
 
@@ -28,12 +38,28 @@ function ofBranch(grid, state, name) {
   const rating = grid.branches.rating_mva[branch];
   const alarm = state?.alarms.find(({ subject, stale }) => subject === name && !stale);
   const isOpen = state?.open_branches.includes(name);
-  const status = isOpen ? ["bad", "Open"] : alarm ? ["bad", "Overload"] : mw === null ? QUALITIES.stale : ["good", "Closed"];
+  const status = isOpen
+    ? ["bad", "Open"]
+    : alarm
+      ? ["bad", "Overload"]
+      : mw === null
+        ? QUALITIES.stale
+        : ["good", "Closed"];
   const loss = mw !== null && `Loss ${grid.power(value("p_from_mw") + value("p_to_mw"), "MW", 1)}`;
   return [
     [`Branch ${name}`, [...new Set(grid.ends[branch].map((row) => grid.buses.area[row]))].join(" to ")],
-    ["branch-flow", element("span", {}, end(sending), " → ", end(receiving)), grid.power(mw, "MW", 1), mw !== null && grid.power(mvar, "Mvar", 1)],
-    ["branch-loading", "Loading", amount(value("loading_pct"), 0, "%"), rating ? `of ${grid.power(rating, "MVA")}` : "No rating"],
+    [
+      "branch-flow",
+      element("span", {}, end(sending), " → ", end(receiving)),
+      grid.power(mw, "MW", 1),
+      mw !== null && grid.power(mvar, "Mvar", 1),
+    ],
+    [
+      "branch-loading",
+      "Loading",
+      amount(value("loading_pct"), 0, "%"),
+      rating ? `of ${grid.power(rating, "MVA")}` : "No rating",
+    ],
     ["branch-status", "Status", badge(...status), !isOpen && loss],
   ];
 }
@@ -49,11 +75,21 @@ function ofError(error) {
 }
 
 export function showDetail(grid, state, choice, error) {
-  const [[title, facts], ...figures] = error ? ofError(error) : choice.branch ? ofBranch(grid, state, choice.branch) : ofBus(grid, state, choice);
+  const [[title, facts], ...figures] = error
+    ? ofError(error)
+    : choice.branch
+      ? ofBranch(grid, state, choice.branch)
+      : ofBus(grid, state, choice);
   show(byId("detail-title"), `${title} `, element("small", {}, facts));
   byId("detail-title").title = title;
   const figure = ([id, name, value, remark]) =>
-    element("div", {}, element("dt", {}, name), element("dd", { id }, value), element("dd", { class: "remark" }, remark || ""));
+    element(
+      "div",
+      {},
+      element("dt", {}, name),
+      element("dd", { id }, value),
+      element("dd", { class: "remark" }, remark || ""),
+    );
   show(byId("figures"), ...figures.map(figure));
 }
 

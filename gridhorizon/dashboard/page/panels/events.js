@@ -81,7 +81,9 @@ function entry(grid, line, now) {
   const [first] = line;
   const distinct = [...new Map(line.map((event) => [event.subject, event])).values()];
   const subjects = distinct.filter((event) => event.subject !== event.area).reverse();
-  const names = subjects.slice(0, MOST_NAMED).flatMap((event, at) => [at ? ", " : " ", subjectOf(grid, event)]);
+  const names = subjects
+    .slice(0, MOST_NAMED)
+    .flatMap((event, at) => [at ? ", " : " ", subjectOf(grid, event)]);
   const more = subjects.length > MOST_NAMED && ` and ${subjects.length - MOST_NAMED} more`;
   const counts = line.map((event) => event.count);
   const count = first.kind === "disturbance" ? counts.reduce((sum, one) => sum + one) : Math.max(...counts);
@@ -101,7 +103,9 @@ function entry(grid, line, now) {
       count > 1 && element("span", { class: "muted", title: `First at ${utc(began)[1]}` }, ` ×${count}`),
     ),
     element("span", { class: "muted" }, areas.length > 2 ? `${areas.length} areas` : areas.join(", ")),
-    first.detail && line.every((event) => event.detail === first.detail) && element("small", {}, first.detail),
+    first.detail &&
+      line.every((event) => event.detail === first.detail) &&
+      element("small", {}, first.detail),
   );
 }
 
@@ -114,7 +118,9 @@ export function showEvents(grid, state) {
   shown = wanted;
   const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
   const events = state.events.map(described);
-  const kept = events.filter((event) => ["", event.group].includes(group.value) && matches(grid, event, words));
+  const kept = events.filter(
+    (event) => ["", event.group].includes(group.value) && matches(grid, event, words),
+  );
   if (grid.results) for (const event of kept) event.time = event.first_time;
   if (grid.results) kept.sort((one, other) => other.time - one.time);
   byId("events").dataset.empty = events.length ? "No event matches the filter." : "There are no events.";

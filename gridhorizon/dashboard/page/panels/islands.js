@@ -14,7 +14,8 @@ export function showIslands(grid, state, choice) {
     return element("li", { class: "badge", "data-tone": cut_off ? "bad" : "quiet" }, name, `: ${facts}`);
   });
   const more = islands.length - MOST_SHOWN;
-  if (more > 0) lines.push(element("li", { class: "badge", "data-tone": "quiet" }, counted(more, "more island")));
+  if (more > 0)
+    lines.push(element("li", { class: "badge", "data-tone": "quiet" }, counted(more, "more island")));
   show(byId("islands"), ...lines);
 
   const base = grid.row.get(choice.reference);

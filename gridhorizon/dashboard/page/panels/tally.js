@@ -4,7 +4,16 @@ import { counted } from "../words.js";
 
 let earlierQuality;
 
-const blank = () => ({ ok: 0, inferred: 0, degraded: 0, unobservable: 0, dead: 0, stale: 0, cutOff: 0, opened: [] });
+const blank = () => ({
+  ok: 0,
+  inferred: 0,
+  degraded: 0,
+  unobservable: 0,
+  dead: 0,
+  stale: 0,
+  cutOff: 0,
+  opened: [],
+});
 
 export function tallyBuses(grid, state) {
   const [whole, areas] = [blank(), grid.areas.map(blank)];
@@ -46,4 +55,5 @@ export function lesserFaults(tally, areas) {
   ];
 }
 
-export const unheard = (area) => Object.entries(area.neighbours).filter(([, standing]) => standing !== "heard");
+export const unheard = (area) =>
+  Object.entries(area.neighbours).filter(([, standing]) => standing !== "heard");

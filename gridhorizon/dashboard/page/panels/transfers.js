@@ -10,7 +10,8 @@ function findTies(grid) {
   const ties = new Map();
   grid.ends.forEach((ends, branch) => {
     const key = `${ends.map((row) => grid.buses.area[row]).sort()}`;
-    if (grid.areaOf[ends[0]] !== grid.areaOf[ends[1]]) ties.set(key, [...(ties.get(key) ?? []), grid.branches.name[branch]]);
+    if (grid.areaOf[ends[0]] !== grid.areaOf[ends[1]])
+      ties.set(key, [...(ties.get(key) ?? []), grid.branches.name[branch]]);
   });
   return ties;
 }
@@ -29,7 +30,10 @@ function pairRow(grid, state, choice, pair) {
   const rows = pair.map((bus) => grid.row.get(bus));
   const angle = grid.angle(state, ...rows);
   const deviations = rows.map((row) => state?.buses.va_std_deg[row] ?? null);
-  const remark = angle === null ? state && grid.whyNoAngle(state, ...rows) : !deviations.includes(null) && `± ${degrees(Math.hypot(...deviations))}`;
+  const remark =
+    angle === null
+      ? state && grid.whyNoAngle(state, ...rows)
+      : !deviations.includes(null) && `± ${degrees(Math.hypot(...deviations))}`;
   return tableRow(
     link({ bus: pair[0], reference: pair[1] }, `${grid.label(rows[0])} to ${grid.label(rows[1])}`),
     degrees(angle),

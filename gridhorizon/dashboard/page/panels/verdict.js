@@ -17,8 +17,12 @@ function verdict(grid, state, tally) {
   if (!state) return ["bad", "No connection to the dashboard: nothing here is live"];
   if (state.areas.every((area) => area.state === "waiting")) return ["quiet", "Waiting for the areas"];
   const areas = (condition, what, test = () => true) => {
-    const names = state.areas.filter((area) => area.state === condition && test(area)).map(({ name }) => name);
-    return names.length && `${names.length > MOST_NAMED ? `${names.length} areas` : names.join(", ")} ${what}`;
+    const names = state.areas
+      .filter((area) => area.state === condition && test(area))
+      .map(({ name }) => name);
+    return (
+      names.length && `${names.length > MOST_NAMED ? `${names.length} areas` : names.join(", ")} ${what}`
+    );
   };
   const silences = [
     areas("dead", "not answering"),
@@ -34,7 +38,11 @@ function verdict(grid, state, tally) {
     !grave && !tally.degraded && areas("live", "missing a neighbour", (area) => unheard(area).length),
   );
   const text = dotted(grave, lesser) || areas("live", "in trouble", (area) => area.troubles.length);
-  if (text) return [grave ? "bad" : "warn", state.areas.some(({ name }) => text.startsWith(name)) ? text : capital(text)];
+  if (text)
+    return [
+      grave ? "bad" : "warn",
+      state.areas.some(({ name }) => text.startsWith(name)) ? text : capital(text),
+    ];
   const size = `${counted(state.areas.length, "area")}${grid.results ? "" : " live"}`;
   const inferred = tally.inferred ? `, ${tally.inferred} inferred` : "";
   return ["good", dotted(size, counted(grid.count, "bus", "buses") + inferred, "no faults")];
