@@ -1,23 +1,28 @@
-"""What the dashboard costs the server and the page, and how soon it shows a dead area.
+"""How soon the dashboard shows its first picture and each update, and what it costs.
 
-python -m benchmarks.dashboard [SYSTEM ...]
+python -m benchmarks.dashboard [SYSTEM | CASE:AREAS ...] [--settle SECONDS]
 
-The areas are stand-ins that publish the case's voltages, so that only the dashboard is measured.
+The areas are stand-ins that publish the case's voltages and flows, so that only the dashboard is measured.
 """
 
-import statistics
-import sys
+import argparse
 import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 
-from gridhorizon.dashboard.drawing.diagram import describe_grid
+from benchmarks.speed.area_costs import drafted_system
 from rigs.dashboard import StandIns, chromium, served
 from rigs.live_grid import live_grid
 
 SPAN_S = 10
+# For each state with values: when it was painted, and how long that took from the start of its drawing.
+RECORD_PAINTS = """window.paints = [];
+addEventListener("shown", ({ detail: { state, started } }) => {
+    if (state?.time) setTimeout(() => paints.push([performance.now(), performance.now() - started]));
+});"""
 CHOOSE_AND_PAINT = """async (bus) => {
     const started = performance.now();
     const search = document.getElementById("search");
@@ -26,46 +31,71 @@ CHOOSE_AND_PAINT = """async (bus) => {
     await new Promise((painted) => requestAnimationFrame(() => setTimeout(painted)));
     return performance.now() - started;
 }"""
-WHEN_DEAD = """(name) => new Promise((found) => setInterval(() => {
+WHEN_SILENT = """(name) => new Promise((found) => setInterval(() => {
     const cards = [...document.querySelectorAll("[data-state=dead]")];
     if (cards.some((card) => card.dataset.area === name)) found();
 }, 10))"""
 
 
-def measure(browser, name):
-    with tempfile.TemporaryDirectory() as folder, live_grid(Path(folder), name) as grid:
-        system, started = grid.system, time.process_time()
-        describe_grid(system)
-        print(f"{name}: {system.grid.bus_count} buses, laid out in {time.process_time() - started:.2f} s")
-        with StandIns(system) as areas, served("watch", grid.path, "--port", 0) as dashboard:
-            page = browser.new_page(viewport={"width": 1366, "height": 768})
-            page.goto(dashboard.url)
-            page.wait_for_selector("#chart[data-shows]")
-            time.sleep(60)  # until the chart is full
-            server, tools = psutil.Process(dashboard.process.pid), page.context.new_cdp_session(page)
-            tools.send("Performance.enable")
+def updates(page, label):
+    page.evaluate("paints.length = 0")
+    time.sleep(SPAN_S)
+    spent_ms = np.array(page.evaluate("paints"))[:, 1]
+    median, most = np.percentile(spent_ms, [50, 95])
+    print(
+        f"  an update, {label}: median {median:.0f} ms, 95 % {most:.0f} ms; {len(spent_ms) / SPAN_S:.1f} a second"
+    )
 
-            def seconds_used():
-                metrics = {m["name"]: m["value"] for m in tools.send("Performance.getMetrics")["metrics"]}
-                return sum(server.cpu_times()[:2]), metrics["ThreadTime"]
 
-            before = seconds_used()
-            time.sleep(SPAN_S)
-            on_server, on_page = ((b - a) / SPAN_S for a, b in zip(before, seconds_used(), strict=True))
-            print(f"  server: {on_server:.0%} of a core, {server.memory_info().rss / 1e6:.0f} MB")
-            print(f"  the page's main thread: {on_page:.0%} of a core")
-            delays_ms = []
-            for bus in system.buses[:11].tolist():
-                delays_ms.append(page.evaluate(CHOOSE_AND_PAINT, bus))
-                time.sleep(0.4)
-            print(f"  from choosing a bus to the next paint: median {statistics.median(delays_ms):.0f} ms")
-            areas.silent, started = {system.area_names[0]}, time.monotonic()
-            page.evaluate(WHEN_DEAD, system.area_names[0])
-            print(f"  a silent area shows as dead after {time.monotonic() - started:.2f} s")
-            page.close()
+def measure(browser, grid, areas, settle_s):
+    system, started = grid.system, time.monotonic()
+    with served("watch", grid.path, "--port", 0) as dashboard:
+        print(f"  the server listens after {time.monotonic() - started:.1f} s")
+        time.sleep(settle_s)
+        page = browser.new_page(viewport={"width": 1366, "height": 768})
+        page.add_init_script(RECORD_PAINTS)
+        page.goto(dashboard.url)
+        page.wait_for_selector("#chart[data-shows]")
+        print(f"  first picture: {page.evaluate('paints[0][0]') / 1e3:.2f} s")
+        server, tools = psutil.Process(dashboard.process.pid), page.context.new_cdp_session(page)
+        tools.send("Performance.enable")
+
+        def seconds_used():
+            metrics = {m["name"]: m["value"] for m in tools.send("Performance.getMetrics")["metrics"]}
+            return np.array([sum(server.cpu_times()[:2]), metrics["ThreadTime"]])
+
+        before = seconds_used()
+        updates(page, "whole grid")
+        on_server, on_page = (seconds_used() - before) / SPAN_S
+        print(f"  server: {on_server:.0%} of a core, {server.memory_info().rss / 1e6:.0f} MB")
+        print(f"  the page's main thread: {on_page:.0%} of a core")
+        delays_ms = []
+        for bus in system.buses[:11].tolist():
+            delays_ms.append(page.evaluate(CHOOSE_AND_PAINT, bus))
+            time.sleep(0.4)
+        print(f"  from choosing a bus to the next paint: median {np.median(delays_ms):.0f} ms")
+        while page.evaluate("import('./page/main.js').then(({ diagram }) => diagram.scale < 55)"):
+            page.click("#zoom-in")
+        updates(page, "zoomed in to the figures")
+        areas.silent, started = {system.area_names[0]}, time.monotonic()
+        page.evaluate(WHEN_SILENT, system.area_names[0])
+        print(f"  an area that stops answering shows after {time.monotonic() - started:.2f} s")
+        page.close()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("systems", nargs="*", default=["ieee118", "case2869pegase:24"])
+    parser.add_argument("--settle", type=float, default=60, help="seconds for the histories to fill")
+    options = parser.parse_args()
+    with chromium() as browser:
+        for name in options.systems:
+            with tempfile.TemporaryDirectory() as folder:
+                source = drafted_system(folder, *name.split(":")) if ":" in name else name
+                with live_grid(Path(folder), source) as grid, StandIns(grid.system) as areas:
+                    print(f"{name}: {grid.system}")
+                    measure(browser, grid, areas, options.settle)
 
 
 if __name__ == "__main__":
-    with chromium() as browser:
-        for name in sys.argv[1:] or ["ieee118"]:
-            measure(browser, name)
+    main()

@@ -14,6 +14,8 @@ from urllib.parse import urlsplit
 import numpy as np
 from playwright.sync_api import sync_playwright
 
+from area_agent.limits.flows import FlowMeter
+from area_agent.report import Report
 from coordinator_free_net.mesh import Mesh
 from coordinator_free_net.messages import EstimateMessage, StatusMessage
 from rigs.commands import GRIDHORIZON
@@ -54,6 +56,17 @@ def estimate(system, name, frame, **changes):
     return replace(EstimateMessage(sender, frame / system.rate, area.buses, *columns, (), ()), **changes)
 
 
+def case_flows(system, name):
+    """The changes that add the case's own flows to an `estimate`."""
+    area = system.whole if name is None else system.area(name)
+    grid, own, meter = area.grid, np.full(area.own_count, 1e-4), FlowMeter(system, area)
+    known = grid.buses.voltage, own, own, np.zeros(area.own_count, np.uint8), grid.branches.in_service
+    report = Report(
+        area.name, 0, 0, *known, (), (), (), 0, 0, far_std=np.full(grid.bus_count - len(own), 1e-4)
+    )
+    return {"flows": meter.flows(report), "flows_of": meter.digest}
+
+
 def status(system, name, **changes):
     neighbours = {border.neighbour: "heard" for border in system.area(name).borders}
     return replace(StatusMessage(name, "fused", None, 1, 30.0, 4.0, 0, True, neighbours, 0, ()), **changes)
@@ -64,9 +77,12 @@ class StandIns:
 
     def __init__(self, system):
         self.system = system
+        self.reset()
+        self._stop, self._thread = threading.Event(), threading.Thread(target=self._publish)
+
+    def reset(self):
         self.silent, self.frameless = set(), set()
         self.estimate_changes, self.status_changes, self.late_frames = {}, {}, {}
-        self._stop, self._thread = threading.Event(), threading.Thread(target=self._publish)
 
     def __enter__(self):
         self._thread.start()
@@ -79,7 +95,8 @@ class StandIns:
     def _publish(self):
         system, random = self.system, np.random.default_rng(0)
         firsts = {
-            name: (estimate(system, name, FIRST_FRAME), status(system, name)) for name in system.area_names
+            name: (estimate(system, name, FIRST_FRAME, **case_flows(system, name)), status(system, name))
+            for name in system.area_names
         }
         with ExitStack() as stack:
             meshes = [stack.enter_context(Mesh(name, system.addresses(name).listen, {})) for name in firsts]

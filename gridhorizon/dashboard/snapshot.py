@@ -32,7 +32,7 @@ class Snapshot:
     offset_hz: Floats  # (buses,) from the nominal frequency
     flows: Floats  # (flow quantities, branches)
     opened: Bools  # said to be open
-    told: Bools  # the branches of which anything is said; the others are as in the case
+    joins: Bools  # the branches whose ends are on one island, for all that is known
 
 
 def offset_hz(earlier: Floats, later: Floats, seconds: float) -> Floats:
@@ -79,8 +79,7 @@ def describe_snapshot(system: System, snapshot: Snapshot, areas: list[Document])
 def _islands(system: System, snapshot: Snapshot) -> Ints:
     """Each bus's island, numbered from the largest down; -1 for a dead bus."""
     branches, is_dead = system.grid.branches, snapshot.values[QUALITY] == Quality.DEAD
-    closed = np.where(snapshot.told, ~snapshot.opened, branches.in_service)
-    label = components(len(is_dead), branches.ends[closed & ~is_dead[branches.ends].any(axis=1)])
+    label = components(len(is_dead), branches.ends[snapshot.joins & ~is_dead[branches.ends].any(axis=1)])
     rank = np.argsort(np.argsort(-np.bincount(label, ~is_dead), kind="stable"))
     return np.where(is_dead, -1, rank[label])
 

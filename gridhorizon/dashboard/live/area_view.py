@@ -25,6 +25,7 @@ class AreaFrame(NamedTuple):
     values: Floats  # (quantities, own buses)
     flows: Floats | None  # (flow quantities, the area's branches)
     opened: list[int]  # among the system's branches
+    islands: Floats | None  # (2, own buses): which of the area's islands, and its offset in Hz
 
 
 class AreaView:
@@ -52,7 +53,7 @@ class AreaView:
             self.recent.clear()
         self.newest, self._frame_at = frame, now
         opened = [branch for branch in told.opened if branch in self._branch_rows]
-        self.recent[frame] = AreaFrame(told.values, told.flows, opened)
+        self.recent[frame] = told._replace(opened=opened)
         while (oldest := next(iter(self.recent))) < frame - self._rate:
             del self.recent[oldest]
         self.history.put(frame, told.values)
@@ -72,7 +73,9 @@ class AreaView:
         return "waiting" if now - self._started_at <= DEAD_AFTER_S else "dead"
 
     def offset_hz(self, frame: int) -> Floats:
-        """Of each own bus, in one of the recent frames."""
+        """Of each own bus, in one of the recent frames: as the area gave it, or else by its angles."""
+        if (islands := self.recent[frame].islands) is not None and np.isfinite(islands[1]).any():
+            return np.asarray(islands[1])
         wanted = frame - max(1, round(TURN_S * self._rate))
         earlier = next(other for other in self.recent if other >= wanted)
         if 2 * (frame - earlier) < frame - wanted:

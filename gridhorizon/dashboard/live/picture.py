@@ -140,16 +140,22 @@ class Picture:
         values, offset_hz = np.full((len(QUANTITIES), bus_count), np.nan), np.full(bus_count, np.nan)
         flows = np.full((len(FLOW_QUANTITIES), branch_count), np.nan)
         opened, told = np.zeros((2, branch_count), bool)
+        part = np.full(bus_count, np.nan)
         for name, number in shown.items():
             view = self._areas[name]
             frame, rows = view.recent[number], view.branch_rows
             values[:, view.bus_rows], offset_hz[view.bus_rows] = frame.values, view.offset_hz(number)
             opened[frame.opened], told[rows] = True, True
+            if frame.islands is not None:
+                part[view.bus_rows] = frame.islands[0]
             if frame.flows is not None:
                 taken = (view.meters | np.isnan(flows[P_FROM, rows])) & np.isfinite(frame.flows[P_FROM])
                 flows[:, rows[taken]] = frame.flows[:, taken]
         flows[:, opened] = np.where(np.isnan(flows[:, opened]), np.nan, 0)
-        return Snapshot(values, offset_hz, flows, opened, told)
+        ends = self._system.grid.branches.ends.T
+        parted = np.equal(*self._system.area_of_bus[ends]) & (np.abs(np.subtract(*part[ends])) > 0)
+        joins = np.where(told, ~opened, self._system.grid.branches.in_service) & ~parted
+        return Snapshot(values, offset_hz, flows, opened, joins)
 
     def _spoken_for(self, sender: str) -> list[AreaView]:
         return list(self._areas.values()) if self._centralized else [self._areas[sender]]
@@ -163,12 +169,17 @@ class Picture:
             has_all = len(message.buses) == len(system.buses)
             self._centralized = bool(has_all and status and not status.neighbours)
         values = np.array([getattr(message, name) for name in QUANTITIES]).clip(-LARGEST_VALUE, LARGEST_VALUE)
+        islands = None
+        if message.island_hertz:
+            island = np.zeros(len(message.buses), np.int64) if message.island is None else message.island
+            islands = np.array([island, np.array(message.island_hertz)[island] - system.frequency])
         ends = system.grid.branch_end
         opened = [ends[name][0] for name in message.open_branches if name in ends]
         self._last_frame = frame_number(message.time, system.rate)
         for view in self._spoken_for(message.sender):
             own = _picked(values, message.buses, view.buses)
-            view.take_frame(self._last_frame, AreaFrame(own, self._flows(message, view), opened), now)
+            on = None if islands is None else _picked(islands, message.buses, view.buses)
+            view.take_frame(self._last_frame, AreaFrame(own, self._flows(message, view), opened, on), now)
         for note in message.events[-MOST_EVENTS:]:
             self._take_event(message.sender, note, now)
 

@@ -59,9 +59,8 @@ class Review:
         earlier = None if frame is None else self._frame_at(frame - max(1, round(TURN_S * system.rate)))
         seconds = 0 if frame is None or earlier is None else (frame - earlier) / system.rate
         turning = offset_hz(self._store.read(earlier).values, stored.values, seconds)
-        snapshot = Snapshot(
-            stored.values, turning, stored.flows, stored.opened == 1, ~np.isnan(stored.opened)
-        )
+        joins = np.where(np.isnan(stored.opened), system.grid.branches.in_service, stored.opened == 0)
+        snapshot = Snapshot(stored.values, turning, stored.flows, stored.opened == 1, joins)
 
         live = {a.name for a in system.areas if np.isfinite(stored.values[MAGNITUDE, a.bus_rows]).any()}
         standing = self._limits.standing(asked, stored)

@@ -7,7 +7,7 @@ import pytest
 from coordinator_free_net.messages import EventNote
 from gridhorizon.dashboard.live.history import MOST_BUS_FRAMES, History, frame_stride
 from gridhorizon.dashboard.live.picture import Picture
-from rigs.dashboard import FIRST_FRAME, estimate, status
+from rigs.dashboard import FIRST_FRAME, case_flows, estimate, status
 from topology.loading import load_system
 
 SYSTEM = load_system("ieee14")
@@ -175,3 +175,31 @@ def test_a_history_keeps_a_minute_in_bounded_room(rate, buses, stride):
     assert len(frames) * buses <= MOST_BUS_FRAMES
     assert history.read(frames, 0)[0].tolist() == list(range(10 * rate + stride, 70 * rate + 1, stride))
     assert np.isnan(history.read(np.array([10 * rate]), 0)).all()
+
+
+def test_a_flood_of_one_kind_does_not_push_the_others_off():
+    picture = played([0])
+    for step, kind in enumerate(["line_open", *["disturbance"] * 300]):
+        note = EventNote(100 * step, kind, "X", "")
+        picture.take(estimate(SYSTEM, NAMES[0], FIRST_FRAME + step, events=(note,)), 100 * step)
+    assert [event["kind"] for event in picture.state(0)["events"]] == ["disturbance"] * 99 + ["line_open"]
+
+
+def test_flows_count_only_if_they_are_of_our_branches():
+    picture, flows = Picture(SYSTEM, 0.0), case_flows(SYSTEM, NAMES[0])
+    picture.take(estimate(SYSTEM, NAMES[0], FIRST_FRAME, **flows), 0)
+    assert picture.state(0)["branches"]["p_from_mw"][0] == pytest.approx(156.88, abs=0.5)
+    for step, odd in enumerate([{"flows_of": 1}, {"flows": flows["flows"][:, 1:]}, {"flows": None}], 1):
+        picture.take(estimate(SYSTEM, NAMES[0], FIRST_FRAME + step, **flows | odd), 0)
+        assert set(picture.state(0)["branches"]["p_from_mw"]) == {None}
+
+
+def test_a_centralized_methods_flows_and_a_cut_that_only_its_frequencies_show():
+    picture, island = Picture(SYSTEM, 0.0), (SYSTEM.buses == 8).astype(np.int64)
+    picture.take(status(SYSTEM, NAMES[0], neighbours={}), 0)
+    told = case_flows(SYSTEM, None) | {"island": island, "island_hertz": (60.01, 59.5)}
+    picture.take(estimate(SYSTEM, None, FIRST_FRAME, **told), 0)
+    state = picture.state(0)
+    assert state["branches"]["p_to_mw"] == pytest.approx(told["flows"][2], abs=0.006)
+    assert [tuple(each.values()) for each in state["islands"]] == [(13, 60.01, False), (1, 59.5, True)]
+    assert {area["frequency_hz"] for area in state["areas"]} == {60.01}

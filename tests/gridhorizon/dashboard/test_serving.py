@@ -137,3 +137,24 @@ def test_an_area_named_in_markup_is_refused_at_load(tmp_path):
 @pytest.mark.parametrize("arguments", [("--port", 0), ("--watch", "--frames", 5)])
 def test_demo_flags_that_do_not_go_together(arguments):
     assert "--watch" in gridhorizon("demo", *arguments, status=2).stderr
+
+
+def test_real_areas_raise_alarms_by_themselves_and_share_calibration_only_if_allowed(tmp_path):
+    """IEEE 14 holds buses 6 and 8 above the case's own limit."""
+    with live_grid(tmp_path, "ieee14", method="hybrid") as grid:
+        grid.start_area("A2")
+        grid.wait_for_event("A2", "started")
+        grid.write(grid.system.spec.model_copy(update={"share_calibration": True}))
+        for name in ("A1", "A3", "A4"):
+            grid.start_area(name)
+        grid.start_replay("--scenario", "field")
+        grid.wait_for_event("A2", "voltage_high", subject="8")
+        assert grid.metrics("A2")["gridhorizon_alarms", "voltage_high"] >= 1
+        wait_until(lambda: ("gridhorizon_calibration_age_seconds",) in grid.metrics("A2"), "its calibration")
+        with served("watch", grid.path, "--port", 0) as dashboard:
+            wait_until(
+                lambda: dashboard.json("/api/calibration")["areas"][-2:] == ["A3", "A4"], "the others'"
+            )
+            grid.wait_for_more(3 * grid.system.rate, ["A2"])  # longer than an area waits between two
+            assert "A2" not in dashboard.json("/api/calibration")["areas"]
+            assert ("8", "A2") in {(a["subject"], a["area"]) for a in dashboard.json("/api/state")["alarms"]}
