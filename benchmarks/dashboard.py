@@ -42,9 +42,8 @@ def updates(page, label):
     time.sleep(SPAN_S)
     spent_ms = np.array(page.evaluate("paints"))[:, 1]
     median, most = np.percentile(spent_ms, [50, 95])
-    print(
-        f"  an update, {label}: median {median:.0f} ms, 95 % {most:.0f} ms; {len(spent_ms) / SPAN_S:.1f} a second"
-    )
+    pace = len(spent_ms) / SPAN_S
+    print(f"  an update, {label}: median {median:.0f} ms, 95 % {most:.0f} ms; {pace:.1f} a second")
 
 
 def measure(browser, grid, areas, settle_s):

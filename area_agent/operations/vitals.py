@@ -50,6 +50,9 @@ class Vitals:
         if report.calibration:
             self.calibrated_at = now
         if notes:
+            if any(note.kind == EventKind.DISTURBANCE for note in notes):  # only the latest is kept
+                rest = [note for note in self._events if note.kind != EventKind.DISTURBANCE]
+                self._events = deque(rest, self._events.maxlen)
             self._events.extend(notes)
             self.event_counts.update(note.kind for note in notes)
         for event in report.events:

@@ -44,7 +44,7 @@ CHART_CURVES = (
 DRAWN = """async () => {
     const { diagram } = await import("./page/main.js");
     const pen = CanvasRenderingContext2D.prototype;
-    const kept = Object.fromEntries(["fillText", "beginPath", "lineTo", "fill"].map((key) => [key, pen[key]]));
+    const kept = Object.fromEntries(["fillText", "beginPath", "lineTo", "fill"].map((k) => [k, pen[k]]));
     const found = { texts: [], triangles: [], segments: diagram.segments };
     let corners = [];
     const spies = {

@@ -63,7 +63,8 @@ def test_a_frequency_needs_frames_close_enough_to_follow_the_angles(tmp_path, ev
 
 
 def test_alarms_and_faults_stand_from_their_time_to_their_end(tmp_path):
-    events = "time,area,kind,subject,detail\n1,A1,bad_channel,V2,\n2,A2,line_open,3-2,\n5,A1,channel_recovered,V2,\n"
+    events = "time,area,kind,subject,detail\n1,A1,bad_channel,V2,\n2,A2,line_open,3-2,\n"
+    events += "5,A1,channel_recovered,V2,\n"
     files = [
         table(tmp_path / "low.csv", range(90), magnitudes={14: 0.85}),
         table(tmp_path / "well.csv", range(90, 180)),

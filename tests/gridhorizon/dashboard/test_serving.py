@@ -152,9 +152,7 @@ def test_real_areas_raise_alarms_by_themselves_and_share_calibration_only_if_all
         assert grid.metrics("A2")["gridhorizon_alarms", "voltage_high"] >= 1
         wait_until(lambda: ("gridhorizon_calibration_age_seconds",) in grid.metrics("A2"), "its calibration")
         with served("watch", grid.path, "--port", 0) as dashboard:
-            wait_until(
-                lambda: dashboard.json("/api/calibration")["areas"][-2:] == ["A3", "A4"], "the others'"
-            )
+            wait_until(lambda: dashboard.json("/api/calibration")["areas"][-2:] == ["A3", "A4"], "the rest")
             grid.wait_for_more(3 * grid.system.rate, ["A2"])  # longer than an area waits between two
             assert "A2" not in dashboard.json("/api/calibration")["areas"]
             assert ("8", "A2") in {(a["subject"], a["area"]) for a in dashboard.json("/api/state")["alarms"]}
