@@ -210,10 +210,13 @@ class Hybrid:
         return bad_data
 
     def _point(self, window: Window, fit: Fit) -> NewPoint | None:
-        """None if the grid switched or swung meanwhile, or while a new conflict with a neighbour lasts."""
+        """None if the grid switched or swung, the PMUs are silent, or a conflict with a neighbour is new."""
         rows, learnt, relearn_frames = self._rows, self._horizon.newest, P.relearn_s * self._rows.model.rate
         is_disputed = window.frames / 2 < self._joiner.conflict_frames < relearn_frames
         if window.frames != self._horizon.window or (is_disputed and len(learnt.points) >= P.fewest_points):
+            return None
+        is_blind = rows.channels.stop and not fit.present[rows.channels].any()
+        if is_blind or fit.model.circuit.conducting is not self._switches.conducting:
             return None
         relearn = ~learnt.calibrated(rows) | (self._findings.aside_frames >= relearn_frames)
         return window.point(
@@ -222,7 +225,7 @@ class Hybrid:
             relearn,
             self._findings.faulty,
             self._fast.moved_taps,
-            self._fast.soft_variance(fit),
+            self._fast.soft_variance(fit, self._neighbours.unheard(fit.frame)),
         )
 
     def _go_on_from(self, frame: _OpenFrame, state: State) -> None:

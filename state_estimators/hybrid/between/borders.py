@@ -1,5 +1,6 @@
 """What an area shares with one neighbour, in an order that both know, and the slow loop's message on it."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from state_estimators.common.switching import tie_lines
 from state_estimators.hybrid.model.equations import both_indices
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.protocol import Complexes, Floats, Ints, ModelError
+from state_estimators.protocol import Bools, Complexes, Floats, Ints, ModelError
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,10 @@ class Border:
     ties: Ints  # branches
     errors: Ints  # the ties' R, X and B among the fixed errors
     taps: Ints  # of the ties that are transformers, among the area's taps
+
+    def tie_digest(self, conducting: Bools) -> int:
+        """Two areas that differ on which ties conducted at a point cannot both be right about it."""
+        return zlib.crc32(conducting[self.ties].tobytes())
 
     @property
     def shared_points(self) -> int:
@@ -50,6 +55,7 @@ class SlowMessage:
     """
 
     frames: Ints  # (points,) oldest first
+    tie_digests: Ints  # (points,)
     errors: Floats
     voltage: Complexes  # (points, border buses)
     pull: Floats
@@ -57,9 +63,8 @@ class SlowMessage:
 
     def packed(self) -> Floats:
         upper = self.information[np.triu_indices(len(self.pull))]
-        return np.r_[
-            len(self.frames), self.frames, self.errors, self.voltage.ravel().view(float), self.pull, upper
-        ]
+        voltage = self.voltage.ravel().view(float)
+        return np.r_[len(self.frames), self.frames, self.tie_digests, self.errors, voltage, self.pull, upper]
 
     @staticmethod
     def unpacked(flat: Floats, border: Border) -> "SlowMessage | None":
@@ -68,10 +73,10 @@ class SlowMessage:
             return None
         points = int(flat[0])
         size = len(border.errors) + points * len(border.variables)
-        if len(flat) != 1 + points + 2 * size + size * (size + 1) // 2 or np.abs(flat).max() > 1e18:
+        if len(flat) != 1 + 2 * points + 2 * size + size * (size + 1) // 2 or np.abs(flat).max() > 1e18:
             return None
-        _, frames, errors, voltage, pull, upper = np.split(
-            flat, 1 + np.cumsum([0, points, len(border.errors), size - len(border.errors), size])
+        _, frames, digests, errors, voltage, pull, upper = np.split(
+            flat, 1 + np.cumsum([0, points, points, len(border.errors), size - len(border.errors), size])
         )
         information = np.zeros((size, size))
         information[np.triu_indices(size)] = upper
@@ -82,7 +87,8 @@ class SlowMessage:
         except np.linalg.LinAlgError:
             return None
         is_sound = np.abs(voltages).min() > 0 and (np.diff(frames) > 0).all()
-        return SlowMessage(frames.astype(np.int64), errors, voltages, pull, information) if is_sound else None
+        names = frames.astype(np.int64), digests.astype(np.int64)
+        return SlowMessage(*names, errors, voltages, pull, information) if is_sound else None
 
     @staticmethod
     def newest_frame(flat: Floats | None) -> float:

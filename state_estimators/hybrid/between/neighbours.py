@@ -118,6 +118,13 @@ class Neighbours:
         patience = 1 + P.bridged_s * self._rows.model.rate
         return [(b, notes) for b, notes in self.notes.items() if frame - self._heard_at[b] <= patience]
 
+    def unheard(self, frame: int) -> Bools:
+        """(columns,) at the ends of tie lines that may have opened without our knowing."""
+        unheard = np.zeros(self._rows.columns, bool)
+        for border in {*self.borders} - {border for border, _ in self.recent(frame)}:
+            unheard[border.columns] = True
+        return unheard
+
     def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools, *, relays: bool) -> dict[str, Boundary]:
         hops = 0
         if not np.count_nonzero(seen):

@@ -171,14 +171,14 @@ class FastLoop:
         self.held[taps], self.moved_taps[taps] = values, True
         self.aside[self._rows.taps][taps], self.is_stale = False, True
 
-    def soft_variance(self, fit: Fit) -> Floats:
+    def soft_variance(self, fit: Fit, unheard: Bools) -> Floats:
         """(rows, 2) for an operating point. There the case also helps to calibrate."""
         rows, model = self._rows, self._rows.model
         unmetered = fit.model.circuit.conducting.copy()
         unmetered[model.channel_branch[(model.channel_branch >= 0) & fit.model.used[rows.channels]]] = False
         wanted = self._wanted.copy()
         wanted[rows.loads] |= np.isin(np.arange(rows.own), model.branch_ends[unmetered])
-        wanted[rows.loads] &= ~self._switches.dead[: rows.own]
+        wanted[rows.loads] &= ~(self._switches.dead | unheard)[: rows.own]
         # A schedule that the voltage does not bear out is of another day.
         off_schedule = np.abs(np.abs(fit.state.voltage[: rows.own]) - rows.nameplate.set_point)
         wanted[rows.set_points] |= off_schedule < P.set_point_std_pu
@@ -235,7 +235,7 @@ class FastLoop:
         chosen = equations.chosen[rows.hard :]
         values = equations.values(state, self._circuit)[rows.hard :] if len(chosen) else np.empty(0, complex)
         if self._model and self._model.circuit.conducting is self._conducting and not self.infers:
-            soft.hold_loads(chosen, values, wanted & ~self._wanted)
+            soft.hold_loads(chosen, values, wanted, ~self._wanted)
         white_variance = (self._noise.sigma / np.abs(self._gains)) ** 2
         variance = np.r_[
             rows.hard_variance(white_variance),

@@ -74,11 +74,12 @@ class SoftRows:
         wanted[rows.level] = wanted[rows.loads].any()
         return wanted
 
-    def hold_loads(self, chosen: Ints, values: Complexes, were_measured: Bools) -> None:
-        """An injection that phasors gave a moment ago is a better guess than the case's."""
+    def hold_loads(self, chosen: Ints, values: Complexes, wanted: Bools, were_measured: Bools) -> None:
+        """While phasors are out, the injection that they last gave is a better guess than the case's."""
         loads = self._rows.loads
-        held = (chosen >= loads.start) & (chosen < loads.stop) & were_measured[chosen]
+        held = (chosen >= loads.start) & (chosen < loads.stop) & (wanted & were_measured)[chosen]
         self.target = self.target.copy()
+        self.target[loads] = np.where(wanted[loads], self.target[loads], self._case_power)
         self.target[chosen[held]] = values[held]
 
     def variance(self, chosen: Ints, frame: int) -> Floats:

@@ -14,7 +14,7 @@ from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import Learnt, Point
 from state_estimators.protocol import Calibration, Floats, ModelError
 
-_LAYOUT = 1  # of the horizon's arrays and of the rows. Another is another model
+_LAYOUT = 2  # of the horizon's arrays and of the rows. Another is another model
 # Stored names. They stay as they are, whatever the fields come to be called.
 _ARRAYS = (
     "errors",

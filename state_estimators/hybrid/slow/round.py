@@ -156,8 +156,8 @@ class _Round:
     def _cost(self, border: Border, message: SlowMessage) -> _Cost:
         kept = {point.frame: point for point in self.points}
         variables, moved = [border.errors], [self.learnt.errors[border.errors] - message.errors]
-        for frame, voltage in zip(message.frames.tolist(), message.voltage, strict=True):
-            if frame in kept:
+        for frame, digest, voltage in zip(message.frames, message.tie_digests, message.voltage, strict=True):
+            if frame in kept and digest == border.tie_digest(kept[frame].conducting):
                 variables.append(self.first_variable[frame] + border.variables)
                 moved.append(np.log(kept[frame].voltage[border.columns] / voltage).view(float))
             else:
@@ -289,6 +289,7 @@ class _Round:
         points = points[-border.shared_points :]
         return SlowMessage(
             np.array([point.frame for point in points]),
+            np.array([border.tie_digest(point.conducting) for point in points]),
             errors[border.errors],
             np.array([point.voltage[border.columns] for point in points]),
             pull[sent] - through @ pull[rest],
