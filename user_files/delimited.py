@@ -25,6 +25,9 @@ LOOK_AHEAD_CHARACTERS = 4_000_000
 DELIMITERS = ",;\t|"
 BLANKS = " "  # the delimiter of a table whose cells stand apart by any white space
 _NUMERAL = re.compile(r"\s*[-+]?\d[-+\d.,:/eETZ ]*")  # a number, a date or a time
+_STAMP = re.compile(r"\d{10,}(\.\d+)?|\d{4}-\d\d-\d\d[T ]\d\d:\S+")
+# A Markdown fence, or the count of rows that a database client prints below them.
+_ASIDE = re.compile(r'\s*"?(```|\(?\d[\d,.]* (rows?|records?)\b[a-z() .]*"?$)', re.IGNORECASE)
 
 
 class Lines(Protocol):
@@ -45,7 +48,8 @@ class DelimitedTable(Table):
         self._lines = self._read_lines()
         header_line, self._delimiter, header = self._find_header(expected, any_names)
         columns = [cell.strip() for cell in header]
-        while not columns[-1]:
+        ends_in_index = not columns[-1] and self._times_follow(len(columns) - 1)
+        while not (columns[-1] or ends_in_index):
             columns.pop()
         super().__init__(name, header_line, columns)
 
@@ -112,6 +116,13 @@ class DelimitedTable(Table):
             raise InputError(self.name, "the file is empty", cure)
         raise InputError(self.name, f"there is no header in the first {len(seen)} lines", cure)
 
+    def _times_follow(self, column: int) -> bool:
+        """A last column with no name is an index that was moved there, if it holds times."""
+        following = list(islice(self._lines, 1))
+        self._lines = chain(following, self._lines)
+        cells = following[0][1].split(self._delimiter) if following else []
+        return len(cells) == column + 1 and bool(_STAMP.fullmatch(cells[column].strip()))
+
     def _split_rows(self, header: list[str]) -> Iterator[Row]:
         for line, text in self._lines:
             text = text.lstrip("\ufeff")  # files joined end to end keep their marks and headers
@@ -121,7 +132,7 @@ class DelimitedTable(Table):
             except csv.Error:
                 cure = 'Close the quote, and write a quote inside a cell as "".'
                 raise InputError(self.place(line), "a quoted cell does not end properly", cure) from None
-            is_aside = len(cells) < len(self.columns) and (is_remark(text) or text.lstrip().startswith("```"))
+            is_aside = len(cells) < len(self.columns) and (is_remark(text) or _ASIDE.match(text))
             if any(map(str.strip, cells)) and not is_aside and cells != header:
                 yield Row(line, cells)
 

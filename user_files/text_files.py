@@ -28,6 +28,12 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a ZIP archive or a workbook",
     b"\xd0\xcf\x11\xe0": "a workbook or an Office document",
     b"PAR1": "Parquet, packed or in a pipe",
+    b"ARROW1": "an Arrow or Feather file",
+    b"\x89HDF": "an HDF5 file",
+    b"BZh91AY": "packed with bzip2",
+    b"\xfd7zXZ": "packed with xz",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"\x28\xb5\x2f\xfd": "packed with zstd",
     b"%PDF-": "a PDF document",
 }
 _LEGACY_FALLBACK = "gridhorizon-cp1252"

@@ -4,16 +4,19 @@ import math
 import re
 import statistics
 import unicodedata
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
+
+import numpy as np
 
 from user_files.errors import InputError
 from user_files.tables import Row, Table, quoted
 
 TIME_NAMES = ("time", "timestamp", "time stamp", "datetime", "date time", "time utc", "time s")
 DAY_FIRST, MONTH_FIRST = "time dmy", "time mdy"
-SECOND_NAMES = ("soc", "second of century")
-FRACSEC_NAMES = ("fracsec", "frac sec", "fraction of second", "fos")
+SECOND_NAMES = ("soc", "second of century", "soc s", "soc sec", "soc utc")
+FRACSEC_NAMES = ("fracsec", "frac sec", "fraction of second", "fos", "fracsec us", "fraction")
 LAST_SECOND = 2**32  # where the second counter of IEEE C37.118 ends, in 2106
 DAY_S = 86_400
 SPREADSHEET_EPOCH_DAYS = 25_569  # from 30 December 1899 to 1970
@@ -40,17 +43,20 @@ class TimeColumn:
     """Reads the `time` column, with a `date` column or one of a second's fraction if there is one.
 
     `column` names another one, and `form` says what its name does not: `dmy`, `mdy`, `s`, `ms`, `us` or `ns`.
+    `copies` are columns that must hold the same time, or none.
     """
 
-    def __init__(self, table: Table, column: int | None = None, form: str = "") -> None:
-        self._table = table
+    def __init__(
+        self, table: Table, column: int | None = None, form: str = "", copies: Sequence[int] = ()
+    ) -> None:
+        self._table, self._copies = table, copies
         if column is None:
             column = table.find(*SECOND_NAMES) if table.find(*FRACSEC_NAMES) is not None else None
         self._column = table.column(*TIME_NAMES, DAY_FIRST, MONTH_FIRST) if column is None else column
         self.words = {*table.keys[self._column].split("_"), form}
         self._day_first = True if "dmy" in self.words else False if "mdy" in self.words else None
         self._last_time: float | None = None
-        counts = [row for row in table.first_rows if table.is_number(row.cells[self._column])]
+        counts = [row for row in table.first_rows if not math.isnan(_count_in(table, row, self._column))]
         self._is_count = 2 * len(counts) > len(table.first_rows)
         self._per_second, self._epoch = self._count_unit(counts) if self._is_count else (1.0, 0.0)
         self._date_column = table.find("date", "date dmy", "date mdy", "date utc")
@@ -63,6 +69,7 @@ class TimeColumn:
             if any(self._whole(row)[0] % 1 for row in table.first_rows):
                 self._fraction = None  # the time has its fraction already
             self._last_time = None
+        self.columns += copies
 
     def read(self, row: Row) -> float:
         """No time zone means UTC."""
@@ -70,6 +77,15 @@ class TimeColumn:
 
     def read_clock(self, row: Row) -> tuple[float, bool]:
         """The time as if it were UTC, and whether it may be a wall clock's, with no offset to say."""
+        for at in self._copies:
+            if row.cells[at].strip() not in ("", row.cells[self._column].strip()):
+                cause = (
+                    f"columns {self._column + 1} and {at + 1} have different times, so the row is no frame"
+                )
+                cure = (
+                    "Export the signals on common time stamps, or as a long table with a row for each value."
+                )
+                raise InputError(self._table.place(row.line), cause, cure)
         time, is_wall = self._whole(row)
         return time + self._fraction.read(row) if self._fraction else time, is_wall
 
@@ -95,7 +111,7 @@ class TimeColumn:
 
     def _count_unit(self, rows: list[Row]) -> tuple[float, float]:
         """Counts in a second, and the count at the start of 1970, from the size of the first stamps."""
-        counts = [self._table.number(row, self._column) for row in rows]
+        counts = [_count_in(self._table, row, self._column) for row in rows]
         typical = statistics.median_low(counts)
         if 6.2e17 < typical < 6.7e17:
             return 1e7, 1e7 * DOTNET_EPOCH_S
@@ -112,21 +128,18 @@ class TimeColumn:
         return next((unit for unit in (1e9, 1e6, 1e3) if typical > 1e8 * unit), 1.0), 0.0
 
     def _count(self, row: Row) -> float:
-        try:
-            count = self._table.number(row, self._column)
-        except InputError:
-            count = math.nan
+        count = _count_in(self._table, row, self._column)
         if math.isnan(count):
             raise ValueError
         return (count - self._epoch) / self._per_second
 
     def _date(self, row: Row) -> tuple[float, bool]:
-        text = row.cells[self._column].strip()
+        text = _unguarded(row.cells[self._column])
         if re.match(r"\d{1,2}:\d\d", text):
             if self._date_column is None:
                 cure = f"A spreadsheet may have cut it off; use the original file. {_WRITE_ISO}"
                 raise self._refusal(row, "has no date", cure)
-            date = re.sub(r"[T ]00:00:00(\.0*)?$", "", row.cells[self._date_column].strip())
+            date = re.sub(r"[T ]00:00:00(\.0*)?$", "", _unguarded(row.cells[self._date_column]))
             text = f"{date} {text}"
         try:
             moment = datetime.fromisoformat(text)
@@ -145,7 +158,7 @@ class TimeColumn:
         if len(first) == 4:
             return _midnight(first, second, third) + clock_s
         day_first = self._day_first
-        if day_first is None and len(third) != 4:
+        if day_first is None and len(third) != 4 and not second.isalpha():
             raise self._ambiguous(row, "has no four-digit year")
         if second.isalpha() or (day_first is None and match["mark"] == "."):
             day_first = True
@@ -181,7 +194,7 @@ class _Fraction:
         self.columns = [at for at in (column, self._base_column) if at is not None]
         self._is_fracsec = table.keys[column] not in _PER_SECOND
         self._per_second = _PER_SECOND.get(table.keys[column], 1e6)
-        counts = table.numbers_down(table.first_rows, column)
+        counts = np.array([_count_in(table, row, column) for row in table.first_rows])
         self._is_divided = bool((counts < 1).all() and (counts > 0).any())
 
     @classmethod
@@ -193,7 +206,7 @@ class _Fraction:
 
     def read(self, row: Row) -> float:
         table, per_second = self._table, self._per_second
-        count = table.number(row, self._column)
+        count = _count_in(table, row, self._column)
         if self._is_divided:
             per_second = 1
         elif self._is_fracsec:
@@ -206,6 +219,23 @@ class _Fraction:
             cure = "Correct the cell, or give the counts in a second in a TIME_BASE column."
             raise InputError(table.place(row.line, self._column), cause, cure)
         return count / per_second
+
+
+def _unguarded(cell: str) -> str:
+    """Exporters write 'time or ="time", so that a spreadsheet does not round it."""
+    text = cell.strip()
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
+
+
+def _count_in(table: Table, row: Row, column: int) -> float:
+    """Decimal or 0x hex; NaN for anything else."""
+    try:
+        return table.number(row, column)
+    except InputError:
+        text = _unguarded(row.cells[column])
+        if re.fullmatch(r"0x[\da-f]{1,16}", text, re.ASCII | re.IGNORECASE):
+            return int(text, 16)
+        return float(text) if re.fullmatch(r"\d{9,}(\.\d+)?", text, re.ASCII) else math.nan
 
 
 def _midnight(year: str, month: str, day: str) -> float:

@@ -38,6 +38,10 @@ def read(tmp_path, *stamps, header="time"):
         "1/31/2026 1:00:05.25 PM",
         "31.01.2026 13:00:05,25",
         "31-Jan-2026 13:00:05.250",
+        "31-Jan-26 13:00:05.250",
+        "'2026-01-31 13:00:05.25",
+        "'1769864405250",
+        '="2026-01-31 13:00:05.25"',
         "January 31, 2026 13:00:05.25",
     ],
 )
@@ -47,6 +51,18 @@ def test_every_spelling_is_the_same_instant(tmp_path, stamp):
 
 def test_a_date_column_is_joined_to_the_time_of_day(tmp_path):
     assert read(tmp_path, "2026-01-31;13:00:05.25", header="Date;Time") == [AFTERNOON]
+
+
+@pytest.mark.parametrize(
+    ("header", "stamp"),
+    [
+        ("SOC;FRACSEC", "0x697DFCD5;0x0003D090"),
+        ("SOC (s);FRACSEC (us)", "1769864405;250000"),
+        ("SOC;Fraction", "1769864405;0.25"),
+    ],
+)
+def test_seconds_and_their_fraction(tmp_path, header, stamp):
+    assert read(tmp_path, stamp, header=header) == [AFTERNOON]
 
 
 def test_spreadsheet_days_and_seconds_of_the_day_differ_by_their_step(tmp_path):

@@ -10,7 +10,10 @@ from pmu_stream.recordings.signals import Signals
 from user_files.errors import InputError
 from user_files.tables import Row, Table, quoted
 
-QUALITY_NAMES = ("quality", "qual", "q", "status", "flags", "quality_flags", "quality_code", "data_quality")
+QUALITY_NAMES = (
+    *("quality", "qual", "q", "status", "flags"),
+    *("quality_flags", "quality_code", "data_quality", "dataintegrity"),
+)
 _TRUE_IF_GOOD = ("good", "is_good", "isgood", "valid", "is_valid")
 _TRUE_IF_BAD = ("bad", "is_bad", "invalid", "questionable", "is_questionable")
 FLAG_NAMES = (*QUALITY_NAMES, *_TRUE_IF_GOOD, *_TRUE_IF_BAD)

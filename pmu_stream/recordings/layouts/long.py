@@ -27,12 +27,15 @@ from user_files.tables import LOOK_AHEAD_ROWS, Row, Table, quoted
 
 MAX_SIGNALS = 1_000_000
 # fmt: off
-_VALUE_KEYS = ("value", "val", "values", "reading", "measured_value", "measurement_value", "data_value")
+_VALUE_KEYS = (
+    "value", "val", "values", "reading", "measured_value", "measurement_value", "data_value",
+    "floatvalue", "float_value",
+)
 _SIGNAL_KEYS = (
     "tag", "tag_name", "tagname", "point_tag", "pointtag", "point_name", "pointname", "point", "signal",
-    "signal_name", "signalname", "name", "channel", "channel_name", "measurement", "variable", "field",
+    "signal_name", "signalname", "name", "channel", "channel_name", "field", "measurement", "variable",
     "measurement_key", "measurementkey", "key", "point_id", "pointid", "signal_id", "signalid", "tag_id",
-    "historian_id", "historianid", "item", "item_id", "stream", "uuid",
+    "historian_id", "historianid", "item", "item_id", "stream", "uuid", "tagpath", "tag_path", "tagid",
 )
 _DEVICE_KEYS = (
     "pmu", "pmu_name", "pmu_id", "pmuid", "device", "device_name", "device_id", "station", "station_name",

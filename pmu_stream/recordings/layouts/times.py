@@ -36,10 +36,30 @@ def find_times(
         for key in map(column_key, (name, *(f"{stem}:{name}" for stem in stems)))
         if key in forms
     ]
+    of_signals = _times_of_signals(table) if is_export else []
+    said = said or [(at, "") for at in of_signals]
     column, form = said[0] if said else (_time_column(table, is_export), "")
     if column is not None:
         table.set_aside(lambda row: _is_heading(table, row, column))
-    return TimeColumn(table, column, form)
+    return TimeColumn(table, column, form, [at for at in of_signals if at != column])
+
+
+def _holds_times(table: Table, column: int) -> bool:
+    return any(_DATE_LIKE.search(row.cells[column]) for row in table.first_rows[-3:])
+
+
+def _times_of_signals(table: Table) -> list[int]:
+    """Where the whole table is blocks of a time, a value and perhaps a quality: the columns of the times."""
+    words = [key.split("_") for key in table.keys]
+    found = [
+        at
+        for at, each in enumerate(words)
+        if any(len(word) > 2 and _TIME_WORD.fullmatch(word) for word in each)
+        and not any(word in _NOT_THE_FRAME or _ZONE_WORDS.fullmatch(word) for word in each)
+        and any(re.search(r"\d:\d\d|\d{9}", row.cells[at]) for row in table.first_rows[:8])
+    ]
+    is_blocks = len(found) > 1 and any(found == list(range(0, len(words), step)) for step in (2, 3))
+    return found if is_blocks and len(words) % len(found) == 0 else []
 
 
 def _time_column(table: Table, is_export: bool) -> int | None:
@@ -47,10 +67,6 @@ def _time_column(table: Table, is_export: bool) -> int | None:
     if table.find(*FRACSEC_NAMES) is not None and (seconds := table.find(*SECOND_NAMES)) is not None:
         return seconds
     keys, last = table.keys, table.first_rows[-3:]
-
-    def holds_times(at: int) -> bool:
-        return any(_DATE_LIKE.search(row.cells[at]) for row in last)
-
     found = [at for at, key in enumerate(keys) if key in _USUAL_KEYS]
     if not is_export and found:
         return None if len(found) > 1 else found[0]
@@ -62,7 +78,7 @@ def _time_column(table: Table, is_export: bool) -> int | None:
             if any(map(_TIME_WORD.fullmatch, each))
             and not each & _NOT_THE_FRAME
             and len(each) <= 5
-            and holds_times(at)
+            and _holds_times(table, at)
         ]
         # Beside a local time, one in UTC is the safer.
         found = [
@@ -71,12 +87,14 @@ def _time_column(table: Table, is_export: bool) -> int | None:
         found = found or [at for at in worded if "t" not in words[at] or at < 2]
     # pandas writes an index without a name.
     found = found or [
-        at for at, key in enumerate(keys) if re.fullmatch(r"|unnamed_0|index", key) and holds_times(at)
+        at
+        for at, key in enumerate(keys)
+        if re.fullmatch(r"|unnamed_0|index", key) and _holds_times(table, at)
     ]
     if is_export and not found and any(re.search(r"\d:\d\d", row.cells[0]) for row in last):
         found = [0]
     if is_export and last and len(found) != 1:
-        names = " or ".join(quoted(table.columns[at]) for at in found)
+        names = " or ".join(quoted(table.columns[at]) for at in found[:4]) + " or others" * (len(found) > 4)
         cause = f"the time could be {names}" if found else "there is no column 'time'"
         cure = "Give the column that holds the frame's time a row in the tags table, with the channel `time`."
         raise InputError(table.place(table.header_line), cause, cure)
@@ -86,7 +104,7 @@ def _time_column(table: Table, is_export: bool) -> int | None:
 def _is_heading(table: Table, row: Row, time_column: int) -> bool:
     """Such as JSIS's types and descriptions, or a historian's point numbers: no time, and no measurement."""
     cell = row.cells[time_column].strip()
-    if re.match(r"[-+#]?\d|[a-z]{3,9}\.? \d{1,2}\b.*\d{4}", cell, re.IGNORECASE):
+    if re.match(r"""(?:'|=")?[-+#]?\d|[a-z]{3,9}\.? \d{1,2}\b.*\d{4}""", cell, re.IGNORECASE):
         return False
     numbers = [other for other in row.cells if table.is_number(other)]
     is_label = (not cell or cell[0].isalpha()) and all(number.strip().isdigit() for number in numbers)

@@ -17,20 +17,22 @@ def _table(**spellings: str) -> dict[str, str]:
 
 _KINDS = _table(
     other="df dfdt dfreq rocof dt mw mvar mva power quality digital analog alog digi neg negative zero",
-    F="f fq frq freq frequency hz",
+    F="f fq fr frq freq frequency hz",
     STAT="s sf stat status flag flags",
 )
 _QUANTITIES = _table(V="v u volt volts voltage kv", I="i cur curr current amp amps ka")
 _PARTS = _table(
-    mag="m pm mag magn magnitude amplitude rms",
+    mag="m pm abs mag magn magnitude amplitude rms",
     ang="h pa ang angle phi theta arg deg rad",
     re="r re real",
     im="imag imaginary",
 )
 _PHASES = {"a": "A", "b": "B", "c": "C", "l1": "A", "l2": "B", "l3": "C"}
 _FILLERS = {"phasor", "seq", "sequence", "pos", "positive", "ps", "value", "ll", "ln", "pu"}
-# Such as VM, VPA, IPHM, V1A, VBM, L2MAG, C3ANG and II.
-_COMPOUND = re.compile(r"([vui](?:ph?|pos)?(?=\D|$)[abc]??|[vui][0-3]|[lc][1-3])(mag|ang|re|im|[mahri])?")
+# Such as VM, VPA, IPHM, V1A, V1PM, VBM, L2MAG, C3ANG and II.
+_COMPOUND = re.compile(
+    r"([vui](?:ph?|pos)?(?=\D|$)[abc]??|[vui][0-3]|[lc][1-3])(?:p(?=[ma]))?(mag|ang|re|im|[mahri])?"
+)
 _ENDINGS = {"m": "mag", "a": "ang", "h": "ang", "r": "re", "i": "im"}
 
 

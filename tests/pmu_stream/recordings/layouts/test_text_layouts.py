@@ -289,3 +289,33 @@ def test_without_tags_an_export_points_to_them(tmp_path, is_long):
     )
     with pytest.raises(InputError, match=r"--tags.*`gridhorizon tags`"):
         read(path)
+
+
+@pytest.mark.parametrize("footer", ["(840 rows)", "(840 row(s) affected)", "1,840 records exported."])
+def test_a_database_clients_names_and_count_of_rows(tmp_path, footer):
+    rows = [
+        [round(1e3 * t), name, values[k], 192]
+        for name, values in COLUMNS.items()
+        for k, t in enumerate(TIMES)
+    ]
+    rows[0][3] = 0
+    path = write_rows(
+        tmp_path / "x.csv", [["t_stamp", "tagpath", "floatvalue", "dataintegrity"], *rows, [footer]]
+    )
+    assert_read(read(path, TAGS)[0], [(0, "V2")])
+
+
+def test_a_time_beside_each_signal_must_be_the_same_time(tmp_path):
+    rows = [[cell for name in COLUMNS for cell in ("Timestamp", name)]]
+    rows += [
+        [cell for values in COLUMNS.values() for cell in (time, values[k])] for k, time in enumerate(dates())
+    ]
+    assert_read(read(write_rows(tmp_path / "x.csv", rows), TAGS)[0])
+    rows[5][4] = rows[6][4]  # as when a historian has compressed one signal
+    for tags in (TAGS, [*TAGS, ["Timestamp", "time"]]):
+        with pytest.raises(InputError, match="line 6: columns 1 and 5 have different times"):
+            read(write_rows(tmp_path / "x.csv", rows), tags)
+
+
+def test_an_index_with_no_name_may_be_the_last_column(tmp_path):
+    assert_read(read(write_wide(tmp_path / "x.csv", {**COLUMNS, "": dates()}), TAGS)[0])

@@ -30,6 +30,8 @@ def drafted(paths, system=SYSTEM):
         {"pattern": "{town} {place} {q}{phase}_{part}", "phases": "123", "parts": ("Mag", "Ang")},
         {"pattern": "{town} {place} Phase {phase} {q} {part}", "phases": "ABC", "parts": ("RMS", "Angle")},
         {"pattern": "{town}/{place}/{q}1{part}"},
+        {"pattern": "{town}:{place} {q}1PM:{part}", "parts": ("Magnitude", "Angle")},
+        {"pattern": "{town}/{place}/{q}_{part}", "parts": ("abs", "phi")},
         {"pattern": "PMU{bus}_{place}_{q}P{part}"},
     ],
     ids=lambda options: options.get("pattern"),
