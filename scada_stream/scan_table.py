@@ -2,10 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ from scada_stream.units import CellError
 from scada_stream.values import VALUE, ValueKind, Values, is_state, newest
 from topology.grid import Grid
 from user_files.errors import InputError, listing
-from user_files.tables import Row, Table, open_table, quoted
+from user_files.labels import columns_of, table_source
+from user_files.tables import Row, Table, TableSource, open_table, quoted
 from user_files.time_column import DAY_FIRST, LAST_SECOND, MONTH_FIRST, SECOND_NAMES, TIME_NAMES, TimeColumn
 from user_files.time_zones import Stamp, WallClock
 
@@ -122,11 +123,11 @@ class _Checker:
 
 
 def read_scans(
-    path: Path, grid: Grid, conventions: Conventions, warn: Warn, *, needs_time: bool = True
+    path: TableSource, grid: Grid, conventions: Conventions, warn: Warn, *, needs_time: bool = True
 ) -> Iterator[Values]:
     """Blocks in the file's order. Without `needs_time`, a table with no time column gives NaN times."""
     with open_table(path, HEADER, warn=warn) as table:
-        checker = _Checker(grid, conventions, table.name, "line", warn)
+        checker = _Checker(grid, conventions, table.name, "line" if isinstance(path, Path) else "row", warn)
         has_time = any(
             table.find(name) is not None for name in (*TIME_NAMES, *SECOND_NAMES, DAY_FIRST, MONTH_FIRST)
         )
@@ -135,10 +136,11 @@ def read_scans(
 
 
 class _Clock:
-    def __init__(self, table: Table, path: Path, zone: tzinfo | None) -> None:
+    def __init__(self, table: Table, path: TableSource, zone: tzinfo | None) -> None:
         self._path, self._times = path, TimeColumn(table)
         self.columns = self._times.columns
-        self._wall = zone and WallClock(zone, table.place, self._stamps if path.is_file() else None)
+        can_reread = not isinstance(path, Path) or path.is_file()
+        self._wall = zone and WallClock(zone, table.place, self._stamps if can_reread else None)
         self._last: tuple[list[str], float] = ([], math.nan)
 
     def read(self, row: Row) -> float:
@@ -200,11 +202,15 @@ def _is_good(table: Table, row: Row, column: int, odd_words: dict[str, int]) -> 
 
 def scans_from_memory(given: Any, grid: Grid, conventions: Conventions, warn: Warn) -> Iterator[Values]:
     """From a DataFrame, a mapping of columns, or rows of time, kind, element, value, sigma and maybe unit."""
+    if columns_of(given) is not None:
+        return read_scans(table_source("scada", given), grid, conventions, warn)
+    if not isinstance(given, Iterable):
+        raise InputError("scada", "this is not a table", "Give a file's name, a DataFrame, or rows.")
     checker = _Checker(grid, conventions, "scada", "row", warn)
     seconds = seconds_in(conventions.zone)
 
     def records() -> Iterator[Record]:
-        for line, row in enumerate(_rows_of(given), 1):
+        for line, row in enumerate(given, 1):
             try:
                 time, kind, element, value, sigma, unit = (*row, "") if len(row) == len(HEADER) else row
                 value = _SWITCH_WORDS.get(value.strip().lower(), value) if isinstance(value, str) else value
@@ -220,19 +226,6 @@ def scans_from_memory(given: Any, grid: Grid, conventions: Conventions, warn: Wa
                 yield checker.record(line, time, meter, value, sigma)
 
     return checker.blocks(records())
-
-
-def _rows_of(given: Any) -> Iterable[Sequence[Any]]:
-    if not (isinstance(given, Mapping) or hasattr(given, "columns")):
-        if not isinstance(given, Iterable):
-            raise InputError("scada", "this is not a table", "Give a file's name, a DataFrame, or rows.")
-        return given
-    if missing := [name for name in HEADER if name not in given]:
-        raise InputError("scada", f"there is no column '{missing[0]}'", f"Give {listing(HEADER)}.")
-    columns = [given[name] for name in chain(HEADER, ["unit"] * ("unit" in given))]
-    if len({len(column) for column in columns}) > 1:
-        raise InputError("scada", "the columns differ in length", "Give each a cell for every value.")
-    return zip(*columns, strict=True)
 
 
 def seconds_in(zone: tzinfo | None) -> Callable[[Any], float]:

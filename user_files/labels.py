@@ -39,14 +39,16 @@ def columns_of(table: Any) -> Labelled | None:
 
 
 def _joined(label: Any) -> Any:
-    """("V3", "mag") is V3.mag."""
-    return ".".join(filter(None, map(str, label))) if isinstance(label, tuple) else label
+    """("V3", "mag") is V3.mag, and a channel stands for its name."""
+    if isinstance(label, tuple) and not hasattr(label, "name"):
+        return ".".join(str(_joined(part)) for part in label if part != "")
+    return getattr(label, "name", label)
 
 
 def index_columns(table: Any) -> Labelled:
     """The levels of a DataFrame's index that say more than the row's number."""
     index: Any = getattr(table, "index", None)
-    if not hasattr(index, "get_level_values"):
+    if not (hasattr(index, "get_level_values") and hasattr(table, "columns")):
         return []
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     return [

@@ -1,6 +1,8 @@
 """Times, phasors and frequencies that are given apart: bare arrays by position, the rest by its labels."""
 
 from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -96,24 +98,42 @@ def are_dates(times: Any) -> bool:
         array = np.asarray(times)
     except ValueError:
         return False
-    return array.dtype.kind in "mM" or (array.size > 0 and hasattr(array.flat[0], "isoformat"))
+    first = array.flat[0] if array.size else None
+    return (
+        array.dtype.kind in "mM" or hasattr(first, "isoformat") or (isinstance(first, str) and ":" in first)
+    )
 
 
 def labelled_frames(system: System, times: Any, phasors: Any, hertz: Any, *, has_tags: bool) -> Labelled:
+    """Seconds may have any origin, as for bare arrays: the table counts from 0, and `retimed` undoes it."""
     require_same_rows({"times": times, "phasors": phasors, "hertz": hertz})
-    if np.ndim(times) != 1:
+    if not are_dates(times):
+        frames = np.array([frame_number(time, system.rate) for time in _seconds(system, times)])
+        times = (frames - frames[0]) / system.rate
+    elif np.ndim(times) != 1:
         raise InputError("times", "this is not a list of times", "Give each frame's time.")
     return [("time", times), *Measured(system).labelled((len(times),), phasors, hertz, has_tags=has_tags)]
 
 
+def retimed(samples: Generator[Sample, None, None], times: Any) -> Generator[Sample, None, None]:
+    with closing(samples):
+        for sample, time in zip(samples, as_numbers("times", times, float).tolist(), strict=True):
+            yield replace(sample, time=time)
+
+
 def bare_samples(system: System, times: Any, phasors: Any, hertz: Any) -> Generator[Sample, None, None]:
     """Taken as they are: only the shapes and the times are checked."""
+    stamps = _seconds(system, times)
+    measured = Measured(system).arrays(stamps.shape, phasors, hertz)
+    return (Sample(float(time), z, f) for time, z, f in zip(stamps, *measured, strict=True))
+
+
+def _seconds(system: System, times: Any) -> np.ndarray:
     stamps = as_numbers("times", times, float)
     if stamps.ndim != 1 or not len(stamps) or not np.isfinite(stamps).all():
         raise InputError(
             "times", "this is not a list of finite numbers", "Give each frame's time in seconds."
         )
-    measured = Measured(system).arrays(stamps.shape, phasors, hertz)
     steps = np.diff([frame_number(time, system.rate) for time in stamps])
     if (steps < 1).any():
         row = int(np.argmax(steps < 1)) + 1
@@ -122,4 +142,4 @@ def bare_samples(system: System, times: Any, phasors: Any, hertz: Any) -> Genera
     if len(steps) > 3 and steps.min() > 1:
         cause = f"no two frames are 1/{system.rate} s apart"
         raise InputError("times", cause, "Give seconds, and set `rate` in the system file to the data's.")
-    return (Sample(float(time), z, f) for time, z, f in zip(stamps, *measured, strict=True))
+    return stamps

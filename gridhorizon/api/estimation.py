@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 from threadpoolctl import threadpool_limits
 
 from area_agent.plan import working_areas
-from gridhorizon.api.arrays import are_dates, bare_samples, has_labels, labelled_frames
+from gridhorizon.api.arrays import are_dates, bare_samples, has_labels, labelled_frames, retimed
 from gridhorizon.api.messages import python_errors, warn, warning_log
-from gridhorizon.api.recordings import Reading, tables_of
+from gridhorizon.api.recordings import Reading, tables_of, zone_name
 from gridhorizon.api.results import Estimates, Run
 from gridhorizon.api.simulation import Simulation, require_count, truth_columns
-from gridhorizon.api.systems import File, as_method, as_system
+from gridhorizon.api.systems import File, as_method, as_options, as_system
 from gridhorizon.jobs import comparison
 from gridhorizon.jobs.estimating import Scans, estimating
 from gridhorizon.results.data_frames import table_of_rows
@@ -66,10 +66,13 @@ def estimate(
     (30, 14)
     """
     system = as_system(system)
+    timezone = zone_name(timezone)
     chosen, reading = as_method(system, method), Reading(units, tags, timezone)
     tables = _tables(system, times, phasors, hertz, recording, reading)
     if tables:
         samples = reading.samples(system, tables, lenient=chosen.infers)
+        if phasors is not None and not are_dates(times):
+            samples = retimed(samples, times)
     else:
         samples = bare_samples(system, times, phasors, hertz)
     kept = None if calibration is None else Path(calibration)
@@ -78,7 +81,7 @@ def estimate(
     run, scans = Run(system, working_areas(system, chosen)), Scans(scada, scada_units or units, timezone)
     with (
         closing(samples),
-        estimating(system, samples, chosen, options or Options(), scans, kept, warning_log()) as frames,
+        estimating(system, samples, chosen, as_options(options), scans, kept, warning_log()) as frames,
     ):
         return run.estimates(frames)
 
@@ -127,16 +130,16 @@ def compare(
     >>> scores.amse_pu.idxmin()
     'mpmhe'
     """
-    system, options = as_system(system), options or Options()
+    system, options = as_system(system), as_options(options)
     require_count("skip", skip, 0)
     if truth is None and not isinstance(recording, Simulation):
         raise InputError("truth", "there is none", "Give the true voltages of this recording.")
     chosen: dict[str, Method] = {}
     for method in [methods] if isinstance(methods, str | Method) else methods:
-        is_own = isinstance(method, Method)
-        chosen |= (
-            {method.name: method} if is_own else comparison.chosen_methods([method], system, options, warn)
-        )
+        if isinstance(method, str):
+            chosen |= comparison.chosen_methods([method], system, options, warn)
+        else:
+            chosen[as_method(system, method).name] = method
     chosen = chosen or comparison.chosen_methods([], system, options, warn)
     lenient = all(method.infers for method in chosen.values())
     truth = truth_source(recording if truth is None else truth)

@@ -46,6 +46,11 @@ def tables_of(recording: Any) -> list[TableSource]:
     return [table_source("recording", recording)]
 
 
+def zone_name(timezone: object) -> str | None:
+    """A `ZoneInfo` or a fixed offset will do for its name."""
+    return None if timezone is None else str(timezone)
+
+
 @dataclass(frozen=True)
 class Reading:
     """What the caller says of a recording."""
@@ -65,7 +70,7 @@ class Reading:
             tables,
             system,
             tags=self.tag_table,
-            timezone=self.timezone,
+            timezone=zone_name(self.timezone),
             units=self.units,
             lenient=lenient,
             warn=warn,
@@ -108,7 +113,7 @@ def draft_tags(system: System | File, recording: Any, *, timezone: str | None = 
     ['BUS 2 VM', 'V2', 'mag', 'pu']
     """
     system, tables = as_system(system), tables_of(recording)
-    if timezone is not None:
+    if (timezone := zone_name(timezone)) is not None:
         find_zone(timezone)
     rows = drafting.draft_tags(tables, system, warn)
     for fault in draft_faults(system, tables, timezone, rows, "tags"):

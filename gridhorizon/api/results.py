@@ -55,10 +55,10 @@ class Run:
     def snapshot(self, source: Iterable[list[Report]]) -> "Snapshot":
         """Of the last frame, with the findings of all."""
         whole = self.estimates(source)
-        arrays = (values[-1] for values in (whole.voltage, whole.vm_std, whole.va_std_deg, whole.quality))
+        last = whole.voltage[-1], whole.vm_std[-1], whole.va_std_deg[-1], whole.quality[-1]
         flows = partial(self.flow_table, whole._frames[-1:])
         return Snapshot(
-            self.system, float(whole.times[-1]), whole.buses, *arrays, whole.events, whole.bad_data, flows
+            self.system, float(whole.times[-1]), whole.buses, *last, whole.events, whole.bad_data, flows
         )
 
     def flow_table(self, frames: Sequence[list[Report]]) -> "DataFrame":

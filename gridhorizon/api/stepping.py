@@ -15,7 +15,7 @@ from gridhorizon.api.arrays import Measured, has_labels
 from gridhorizon.api.messages import python_errors, warn, warning_log
 from gridhorizon.api.recordings import Reading
 from gridhorizon.api.results import Run, Snapshot
-from gridhorizon.api.systems import File, as_method, as_system
+from gridhorizon.api.systems import File, as_method, as_options, as_system
 from gridhorizon.jobs.recorded_scans import require_takes_scada
 from pmu_stream.recordings.checks import Units
 from pmu_stream.recordings.reading import warning_once
@@ -75,7 +75,7 @@ class StepEstimator:
         calibration: File | None = None,
     ) -> None:
         self.system = system = as_system(system)
-        self._method, options = as_method(system, method), options or Options()
+        self._method, options = as_method(system, method), as_options(options)
         self._areas = working_areas(system, self._method)
         self._run, self._measured = Run(system, self._areas), Measured(system)
         self._has_tags, self._is_per_unit, self._warn = tags is not None, units == "pu", warning_once(warn)
@@ -83,7 +83,7 @@ class StepEstimator:
         self._reader = FrameReader(
             system, tags=tag_table, units=units, lenient=self._method.infers, warn=warn
         )
-        self._conventions = Conventions(scada_units or units, find_zone(timezone) if timezone else None)
+        self._conventions = Conventions(scada_units or units, find_zone(str(timezone)) if timezone else None)
         self._scada = {area.name: _Waiting() for area in self._areas if self._method.infers}
         self._time: float | None = None
         self._is_closed = False
@@ -137,7 +137,11 @@ class StepEstimator:
         if self._is_per_unit and not self._has_tags and not has_labels(phasors, hertz):
             return Sample(time, *self._measured.arrays((), phasors, hertz))
         cells = self._measured.labelled((), phasors, hertz, has_tags=self._has_tags)
-        return self._reader.read(time, in_memory("phasors", [(label, [value]) for label, value in cells]))
+        is_table = hasattr(phasors, "columns")  # of one row
+        frame = in_memory("phasors", [(label, v if is_table and np.ndim(v) else [v]) for label, v in cells])
+        if any(column.shape != (1,) for column in frame.columns):
+            raise InputError("phasors", "this is not one frame", "Give one value for each label.")
+        return self._reader.read(time, frame)
 
     def close(self) -> None:
         """Save the calibration, and warn of the values that were left out."""

@@ -19,6 +19,7 @@ from gridhorizon.jobs.simulating import write_system
 from gridhorizon.jobs.system_check import examine, report
 from gridhorizon.results.data_frames import data_frame
 from state_estimators.methods import Method
+from state_estimators.protocol import Options
 from topology.formats.matpower_writer import matpower_text
 from topology.grid import Grid
 from topology.loading import load_system, system_from_spec
@@ -52,7 +53,16 @@ def as_system(system: System | File) -> System:
 
 
 def as_method(system: System, method: str | Method | None) -> Method:
+    if not isinstance(method, str | Method | None):
+        cure = 'Give a name, or for your own class `Method("name", Class)`.'
+        raise InputError("method", f"this {type(method).__name__} is not a method", cure)
     return method if isinstance(method, Method) else find_method(method_name(system, method))
+
+
+def as_options(options: Options | None) -> Options:
+    if options and not isinstance(options, Options):
+        raise InputError("options", "these are not `Options`", "Write them as in `Options(window=5)`.")
+    return options or Options()
 
 
 @python_errors()

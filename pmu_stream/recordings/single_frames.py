@@ -1,6 +1,7 @@
 """Labelled frames that come one at a time, read and checked as the rows of a wide table are."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from pmu_stream.recordings.checks import JUDGED_FRAMES, Units
@@ -67,7 +68,9 @@ class FrameReader:
             (source,) = sources_of([frame], (), context.warn)
             with source.open() as table:
                 times = [at for name in TIME_NAMES if (at := table.find(name)) is not None]
-                if not (tags := signal_columns(source, table, context, times)):
+                # Once a frame has shown the names, a later one may lack any of them.
+                later = replace(context, is_joined=self._count > 0)
+                if not (tags := signal_columns(source, table, later, times)):
                     raise foreign(frame.name, context.system)
                 self._layouts[labels] = WideColumns(table, tags, context)
         return self._layouts[labels]

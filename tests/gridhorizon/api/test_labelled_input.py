@@ -31,6 +31,10 @@ FORMS = {
     "a list of series": lambda: api.estimate(SYSTEM, DAY.times, [row for _, row in PHASORS.iterrows()]),
     "a record array": lambda: api.estimate(SYSTEM, DAY.times, PHASORS.to_records(index=False)),
     "lower case": lambda: api.estimate(SYSTEM, DATES, PHASORS.rename(columns=str.lower)),
+    "channels as labels": lambda: api.estimate(
+        SYSTEM, DAY.times, pd.DataFrame(DAY.phasors, columns=list(SYSTEM.channels)).iloc[:, ::-1]
+    ),
+    "a zone as an object": lambda: api.estimate(SYSTEM, DATES.tz_localize(None), PHASORS, timezone=DATES.tz),
     "no labels": lambda: api.estimate(SYSTEM, DAY.times, pd.DataFrame(DAY.phasors)),
     "dates and an array": lambda: api.estimate(SYSTEM, DATES, DAY.phasors),
     "a recording": lambda: api.estimate(SYSTEM, recording=TABLE),
@@ -104,6 +108,24 @@ def test_mistakes_are_refused_in_a_table_and_in_steps(said):
             stepper.step(time, row)
 
 
+def test_labelled_phasors_keep_seconds_of_any_origin():
+    times = np.arange(-20, 15) / 30 + 0.002
+    np.testing.assert_array_equal(api.estimate(SYSTEM, times, PHASORS).times, times)
+
+
+def test_a_table_of_scans_is_read_as_their_file_is():
+    day = api.simulate(SYSTEM, "field", frames=5, scada=True)
+    scans = day.scada_table()
+
+    def voltage(scada):
+        return api.estimate(SYSTEM, day, method="hybrid", scada=scada).voltage
+
+    used, unused = voltage(day.scada), voltage(None)
+    assert np.abs(used - unused).max() > 1e-5
+    np.testing.assert_allclose(voltage(scans.set_index("time").rename(columns=str.title).iloc[:, ::-1]), used)
+    np.testing.assert_allclose(voltage(scans.assign(quality="bad")), unused, atol=1e-6)
+
+
 def test_rows_in_another_order_than_the_times_are_refused():
     with pytest.raises(api.InputError, match="another order"):
         api.estimate(SYSTEM, TABLE.time, PHASORS[::-1])
@@ -156,6 +178,7 @@ def test_steps_with_a_gap_a_refusal_and_missing_channels():
     for time, values, said in (
         (DAY.times[1], phasors[1], "not a later frame"),
         (DAY.times[9], phasors[9, :3], r"shape is \(3,\), not \(29,\)"),
+        (DAY.times[9], PHASORS[:2], "not one frame"),
         ("soon", phasors[2], "not a time"),
     ):
         with pytest.raises(api.InputError, match=said):
@@ -169,6 +192,7 @@ def test_a_step_obeys_stat_and_breakers():
     frame = VALUES.iloc[0].to_dict()
     with pytest.warns(api.InputWarning, match="its STAT rejects"), api.StepEstimator(SYSTEM) as stepper:
         flagged = stepper.step(0, frame | {"STAT2": "0x8000"})
-        opened = stepper.step(1 / 30, frame | {"B2-1": "open"})
+        opened = stepper.step(1 / 30, VALUES[:1].assign(**{"B2-1": "open"}))
+        assert "ok" not in stepper.step(2 / 30, {"F2": 60}).quality
     assert flagged.quality[0] != "ok"
     assert opened.flow_table().status[0] == "open"
