@@ -10,7 +10,7 @@ from gridhorizon.commands.options import KeysOption, SystemArgument, keys_folder
 
 def command(
     system: SystemArgument,
-    more_results: Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", hidden=True)] = None,
+    more_results: Annotated[list[Path] | None, typer.Argument(metavar="FILE", hidden=True)] = None,
     results: Annotated[
         list[Path] | None,
         typer.Option(

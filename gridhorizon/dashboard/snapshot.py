@@ -35,12 +35,12 @@ class Snapshot:
     joins: Bools  # the branches whose ends are on one island, for all that is known
 
 
-def offset_hz(earlier: Floats, later: Floats, seconds: float) -> Floats:
-    """For each bus, from its values in two frames."""
-    if not 0 < seconds <= LONGEST_TURN_S:
-        return np.full(later.shape[1], np.nan)
-    usable = np.isin(earlier[QUALITY], _WITH_AN_ANGLE) & np.isin(later[QUALITY], _WITH_AN_ANGLE)
-    return np.where(usable, wrapped(later[ANGLE] - earlier[ANGLE]) / 360 / seconds, np.nan)
+def offset_hz(other: Floats, values: Floats, seconds: float) -> Floats:
+    """For each bus, from its values and those of `seconds` before."""
+    if not 0 < abs(seconds) <= LONGEST_TURN_S:
+        return np.full(values.shape[1], np.nan)
+    usable = np.isin(other[QUALITY], _WITH_AN_ANGLE) & np.isin(values[QUALITY], _WITH_AN_ANGLE)
+    return np.where(usable, wrapped(values[ANGLE] - other[ANGLE]) / 360 / seconds, np.nan)
 
 
 def describe_snapshot(system: System, snapshot: Snapshot, areas: list[Document]) -> Document:

@@ -15,7 +15,7 @@ from gridhorizon.dashboard.review.limits import PastLimits
 from gridhorizon.dashboard.review.store import FrameStore
 from gridhorizon.dashboard.snapshot import TURN_S, Snapshot, describe_snapshot, offset_hz
 from pmu_stream.sample import frame_number
-from topology.grid import Ints
+from topology.grid import Floats, Ints
 from topology.system import System
 
 MOST_EVENTS = 1000
@@ -56,11 +56,10 @@ class Review:
         system, asked = self._system, frame_number(now, self._system.rate)
         frame = self._frame_at(asked)
         stored, time = self._store.read(frame), round((asked if frame is None else frame) / system.rate, 6)
-        earlier = None if frame is None else self._frame_at(frame - max(1, round(TURN_S * system.rate)))
-        seconds = 0 if frame is None or earlier is None else (frame - earlier) / system.rate
-        turning = offset_hz(self._store.read(earlier).values, stored.values, seconds)
         joins = np.where(np.isnan(stored.opened), system.grid.branches.in_service, stored.opened == 0)
-        snapshot = Snapshot(stored.values, turning, stored.flows, stored.opened == 1, joins)
+        snapshot = Snapshot(
+            stored.values, self._offset_hz(frame, stored.values), stored.flows, stored.opened == 1, joins
+        )
 
         live = {a.name for a in system.areas if np.isfinite(stored.values[MAGNITUDE, a.bus_rows]).any()}
         standing = self._limits.standing(asked, stored)
@@ -92,6 +91,14 @@ class Review:
 
     def calibration(self) -> Document:
         return self._calibration
+
+    def _offset_hz(self, frame: int | None, values: Floats) -> Floats:
+        """Against an earlier frame, or where the files begin, a later one."""
+        span = max(self._step, round(TURN_S * self._system.rate))
+        others = [] if frame is None else [self._frame_at(frame + sign * span) for sign in (-1, 1)]
+        other = next((each for each in others if each is not None), None)
+        seconds = 0 if frame is None or other is None else (frame - other) / self._system.rate
+        return offset_hz(self._store.read(other).values, values, seconds)
 
     def _frame_at(self, asked: int) -> int | None:
         """The last one up to this, unless there is a gap."""

@@ -60,6 +60,7 @@ def test_a_frequency_needs_frames_close_enough_to_follow_the_angles(tmp_path, ev
     with open_results(SYSTEM, [table(tmp_path / "est.csv", range(0, 300, every), hz=-0.4)]) as review:
         state = review.state(5.1)
         assert (state["time"], state["islands"][0]["frequency_hz"]) == (5, hz)
+        assert review.state(0)["islands"][0]["frequency_hz"] == hz
 
 
 def test_alarms_and_faults_stand_from_their_time_to_their_end(tmp_path):

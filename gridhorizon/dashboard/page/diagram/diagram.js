@@ -140,8 +140,8 @@ export class Diagram {
     const pen = this.cleared(this.canvas);
     pen.drawImage(this.backdrop, 0, 0, this.width, this.height);
     const arrows = drawFlows(pen, this);
-    if (isLettered) pen.drawImage(this.lettering, 0, 0, this.width, this.height);
     drawBuses(pen, this);
+    if (isLettered) pen.drawImage(this.lettering, 0, 0, this.width, this.height);
     drawFlowLabels(pen, this, arrows);
     drawNames(pen, this, live);
   }

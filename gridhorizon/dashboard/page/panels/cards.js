@@ -2,7 +2,7 @@
 
 import { badge, byId, element, show } from "../dom.js";
 import { capital, counted, dotted, hertz } from "../words.js";
-import { busesThatAre, graveFaults, lesserFaults, unheard } from "./tally.js";
+import { alarmsInWords, busesThatAre, graveFaults, lesserFaults, unheard } from "./tally.js";
 
 const NOT_LIVE = {
   waiting: ["quiet", "Waiting"],
@@ -46,13 +46,18 @@ function worst(grid, state, area, tally) {
   return ranked.find(([applies]) => applies).slice(1);
 }
 
-function liveLines(grid, area, tally) {
+function liveLines(grid, state, area, tally) {
+  const isOwn = ({ subject }) =>
+    subject
+      .split("#")[0]
+      .split("-")
+      .some((bus) => grid.buses.area[grid.row.get(Number(bus))] === area.name);
   const mw = area.export_mw;
   const exchange = mw !== null && `${mw < 0 ? "Imports" : "Exports"} ${grid.power(Math.abs(mw))}`;
   const figures = [area.frequency_hz && hertz(area.frequency_hz), grid.areas.length > 1 && exchange];
   const faults = dotted(
     ...graveFaults(tally),
-    area.alarms && counted(area.alarms, "alarm"),
+    area.alarms && alarmsInWords(state.alarms.find(isOwn), area.alarms),
     ...unheard(area).map(([name, standing]) => `${name} ${standing.replace("_", " ")}`),
     ...lesserFaults(tally, [area]),
     ...area.troubles,
@@ -62,14 +67,15 @@ function liveLines(grid, area, tally) {
     `${area.frames_per_s.toFixed(0)} frames/s · ${area.latency_ms.toFixed(0)} ms`;
   return [
     element("span", { class: "figures" }, ...figures.map((figure) => element("span", {}, figure))),
-    faults.replace(/^(line|channel) /, capital) || dotted(busesThatAre(tally.inferred, "inferred"), pace),
+    faults.replace(/^(line|channel|overload|low|high) /, capital) ||
+      dotted(busesThatAre(tally.inferred, "inferred"), pace),
   ];
 }
 
 function card(grid, state, area, tally) {
   const isLive = area.state === "live";
   const [tone, word] = isLive ? worst(grid, state, area, tally) : NOT_LIVE[area.state];
-  const [first, second] = isLive ? liveLines(grid, area, tally) : whyNotLive(grid, area);
+  const [first, second] = isLive ? liveLines(grid, state, area, tally) : whyNotLive(grid, area);
   return element(
     "li",
     { "data-area": area.name, "data-state": area.state, "data-tone": tone },

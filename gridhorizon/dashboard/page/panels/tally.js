@@ -1,6 +1,6 @@
 // What is amiss with buses and lines, in each area and in all. The verdict and the cards both tell it.
 
-import { counted } from "../words.js";
+import { ALARMS, counted } from "../words.js";
 
 let earlierQuality;
 
@@ -43,6 +43,13 @@ export const graveFaults = (tally) => [
   busesThatAre(tally.dead, "dead"),
   busesThatAre(tally.unobservable, "unobservable"),
 ];
+
+export function alarmsInWords(worst, count) {
+  if (!worst) return count && counted(count, "alarm");
+  const place = `${worst.kind === "overload" ? "on" : "at bus"} ${worst.subject}`;
+  const more = count > 1 ? ` and ${counted(count - 1, "more alarm")}` : "";
+  return `${ALARMS[worst.kind].toLowerCase()} ${place}${more}`;
+}
 
 export function lesserFaults(tally, areas) {
   const listed = (key) => areas.flatMap((area) => area[key]);

@@ -1,17 +1,10 @@
 // The line at the top of the page, which names all that is amiss, and the clock beside it.
 
 import { byId, show } from "../dom.js";
-import { ALARMS, capital, counted, dotted, hertz, utc } from "../words.js";
-import { graveFaults, lesserFaults, unheard } from "./tally.js";
+import { capital, counted, dotted, hertz, utc } from "../words.js";
+import { alarmsInWords, graveFaults, lesserFaults, unheard } from "./tally.js";
 
 const MOST_NAMED = 3;
-
-function worstAlarm({ alarms: [worst], alarm_count }) {
-  if (!worst) return null;
-  const place = `${worst.kind === "overload" ? "on" : "at bus"} ${worst.subject}`;
-  const more = alarm_count > 1 ? ` and ${counted(alarm_count - 1, "more alarm")}` : "";
-  return `${ALARMS[worst.kind].toLowerCase()} ${place}${more}`;
-}
 
 function verdict(grid, state, tally) {
   if (!state) return ["bad", "No connection to the dashboard: nothing here is live"];
@@ -29,7 +22,7 @@ function verdict(grid, state, tally) {
     areas("refused", "refused"),
     areas("no_frames", "without frames"),
   ];
-  const grave = dotted(...silences, ...graveFaults(tally), worstAlarm(state));
+  const grave = dotted(...silences, ...graveFaults(tally), alarmsInWords(state.alarms[0], state.alarm_count));
   const lesser = dotted(
     areas("waiting", "not heard yet"),
     areas("live", "without a source", (area) => area.source_connected === false),
