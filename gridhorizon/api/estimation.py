@@ -46,6 +46,7 @@ def estimate(
     scada: Any = None,
     scada_units: Units | None = None,
     calibration: File | None = None,
+    every: int = 1,
 ) -> Estimates:
     """Every bus voltage at every frame: `estimate(system, recording)`, or `(system, times, phasors)`.
 
@@ -66,6 +67,7 @@ def estimate(
     (30, 14)
     """
     system = as_system(system)
+    require_count("every", every, 1)
     timezone = zone_name(timezone)
     chosen, reading = as_method(system, method), Reading(units, tags, timezone)
     tables = _tables(system, times, phasors, hertz, recording, reading)
@@ -83,7 +85,7 @@ def estimate(
         closing(samples),
         estimating(system, samples, chosen, as_options(options), scans, kept, warning_log()) as frames,
     ):
-        return run.estimates(frames)
+        return run.estimates(frames, every)
 
 
 def _tables(

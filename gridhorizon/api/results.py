@@ -35,8 +35,18 @@ class Run:
         self.learnt: dict[str, Entry] = {}
         self._started = time.time()
 
-    def estimates(self, source: Iterable[list[Report]]) -> "Estimates":
-        frames = list(map(self._take, source))
+    def estimates(self, source: Iterable[list[Report]], every: int = 1) -> "Estimates":
+        """Of one frame in `every`, with the findings of all."""
+        frames: list[list[Report]] = []
+        events: list[Finding] = []
+        bad_data: list[Suspect] = []
+        for reports in map(self._take, source):
+            events += findings(reports)
+            bad_data += suspects(reports, self._areas, self.system.rate)
+            if reports[0].frame % every == 0:
+                frames.append(reports)
+        if not frames:
+            raise InputError("every", f"none of the frames is one in {every}", "Give a smaller number.")
         states = [self._order.join(frame) for frame in frames]
         return Estimates(
             times=np.array([frame[0].time for frame in frames]),
@@ -45,8 +55,8 @@ class Run:
             vm_std=np.array([state.vm_std for state in states]),
             va_std_deg=np.array([state.va_std_deg for state in states]),
             quality=_QUALITY_NAMES[np.array([state.quality for state in states])],
-            events=tuple(finding for frame in frames for finding in findings(frame)),
-            bad_data=tuple(s for frame in frames for s in suspects(frame, self._areas, self.system.rate)),
+            events=tuple(events),
+            bad_data=tuple(bad_data),
             step_seconds=np.array([[report.step_seconds for report in frame] for frame in frames]),
             _run=self,
             _frames=frames,

@@ -66,6 +66,13 @@ def test_calibration_from_a_result_and_from_a_file(folder, result):
         np.testing.assert_allclose(api.corrected_system("ieee14", source).grid.branches.impedance, corrected)
 
 
+def test_every_thins_the_frames_and_keeps_the_findings():
+    whole, thin = (api.estimate("ieee14", DAY, every=every) for every in (1, 30))
+    np.testing.assert_array_equal(thin.voltage, whole.voltage[::30])
+    assert len(thin.flow_table()) == 3 * 20
+    assert thin.events == whole.events != ()
+
+
 def test_a_result_can_go_to_another_process(result):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).flow_table(), result.flow_table())
 
