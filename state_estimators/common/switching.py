@@ -5,6 +5,8 @@ current returns: two islands come into phase now and then, so agreeing voltages 
 dead when its voltage reads zero and something else bears that out, since a PMU may simply send zeros.
 """
 
+from collections import deque
+
 import numpy as np
 
 from grid_math.graphs import components
@@ -61,6 +63,7 @@ class SwitchWatch:
         self._ties = {link.neighbour: tie_lines(model, link) for link in model.links}
         self._heard = dict(self.told)
         self._unheard_frames = dict.fromkeys(self.told, 0)
+        self._frames_late = dict(self._unheard_frames)
         self._stale_frames = max(RECLOSING_FRAMES, round(LASTING_S * model.rate))
         self._their_status = np.zeros(branches, np.uint8)
         self._column = model.pmu_column[model.channel_pmu]
@@ -80,7 +83,7 @@ class SwitchWatch:
 
         self._sigma: Floats | None = None
         self._zero_level = np.zeros(len(self._column))
-        self._earlier = (self._zero_level, self._zero_level)
+        self._recent: deque[Floats] = deque(maxlen=self._stale_frames + 3)  # the channels' sizes
         self._closed = model.branch_in_service
         self._open, self._announced = np.zeros(branches, bool), np.zeros(branches, bool)
         self._open_frames, self._flowing_frames = np.zeros(branches, np.int64), np.zeros(branches, np.int64)
@@ -97,8 +100,9 @@ class SwitchWatch:
         self._open, self._announced, self._at_rest = branches.copy(), branches, False
         self._open_frames = self._lasting * branches.astype(np.int64)
 
-    def hear(self, neighbour: str, ties: bytes) -> None:
-        self._unheard_frames[neighbour] = 0
+    def hear(self, neighbour: str, ties: bytes, frames_late: int = 0) -> None:
+        """`frames_late` counts the updates since the frame that it speaks of."""
+        self._unheard_frames[neighbour], self._frames_late[neighbour] = 0, frames_late
         if ties != self._heard[neighbour] and len(ties) == len(self._ties[neighbour]):
             self._heard[neighbour], self._at_rest = ties, False
             self._their_status[self._ties[neighbour]] = np.frombuffer(ties, np.uint8)
@@ -109,19 +113,27 @@ class SwitchWatch:
         if sigma is not self._sigma:
             self._sigma, self._zero_level = sigma, ZERO_SIGMAS * sigma + DEAD_PU * self._is_voltage
         sizes = np.abs(phasors)
-        earlier, self._earlier = self._earlier, (self._earlier[1], sizes)
         zero = sizes < self._zero_level
         has_switched = closed.tobytes() != self._closed.tobytes()
+        if has_switched or self._on_doubt_only:
+            self._recent.clear()  # one breaker may stop other lines' currents too
+        self._recent.append(sizes)
         is_calm = self._at_rest and not has_switched and (doubted is None or not (doubted & zero).any())
         if is_calm and zero.tobytes() == self.reads_zero.tobytes():
             return []
         changed, self.reads_zero = zero != self.reads_zero, zero
-        stopped = np.minimum(*earlier) > STOPPED_LEVELS * self._zero_level
-        stopped &= not (self._on_doubt_only or has_switched)  # one breaker may stop other lines' currents too
+        stopped = self._lately_flowed(changed & zero)
         # In a large area some light current crosses the zero level in every frame, and means nothing by it.
         if is_calm and not (changed & (stopped | self._is_telling)).any():
             return []
         return self._judge(sizes, stopped, np.zeros_like(zero) if doubted is None else doubted, closed)
+
+    def _lately_flowed(self, channels: Bools) -> Bools:
+        """For two frames in a row. A PMU's filter takes some frames to bring a stopped current to zero."""
+        rows, flowed = np.flatnonzero(channels), np.zeros_like(channels)
+        large = np.array([sizes[rows] for sizes in self._recent]) > STOPPED_LEVELS * self._zero_level[rows]
+        flowed[rows] = (large[1:] & large[:-1]).any(axis=0)
+        return flowed
 
     def _forget_stale_word(self) -> None:
         """What a silent neighbour read of a tie's current no longer holds. An open tie stays open."""
@@ -129,6 +141,13 @@ class SwitchWatch:
             self._unheard_frames[name] = frames + 1
             if frames == self._stale_frames and self._heard[name]:
                 self.hear(name, bytes(told * (told >= TieStatus.FOUND_OPEN) for told in self._heard[name]))
+
+    def _word_age(self) -> Ints:
+        """(branches,) in frames, of what the neighbour last said of each tie."""
+        age = np.zeros(len(self._open), np.int64)
+        for name, ties in self._ties.items():
+            age[ties] = self._unheard_frames[name] + self._frames_late[name]
+        return age
 
     def _judge(self, sizes: Floats, stopped: Bools, doubted: Bools, closed: Bools) -> list[Event]:
         zero, theirs = self.reads_zero, self._their_status
@@ -144,7 +163,11 @@ class SwitchWatch:
         quiet = closed & ~no_zero & ~flowing
         they_flow = theirs == TieStatus.CARRIES_CURRENT
 
-        self._flowing_frames = (self._flowing_frames + 1) * (flowing | (they_flow & ~self.conducting))
+        # What a neighbour read before our own current stopped does not close the line again.
+        is_news = ~self._open | (self._word_age() <= self._open_frames)
+        self._flowing_frames = (self._flowing_frames + 1) * (
+            flowing | (they_flow & is_news & ~self.conducting)
+        )
         self._open &= closed & (self._flowing_frames < np.where(self._announced, RECLOSING_FRAMES, 1))
         self._open |= quiet & (
             self._on_branches(zero & stopped) | (self._on_branches(zero & doubted) & ~they_flow)

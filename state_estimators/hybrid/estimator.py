@@ -55,7 +55,7 @@ class _OpenFrame:
     dead: Bools
     unlit: Bools
     found_open: tuple[int, ...]
-    is_noise_known: bool
+    is_settled: bool  # the noise is known, and the neighbours have had the chance to tell of open ties
     events: list[Event]
 
 
@@ -105,7 +105,7 @@ class Hybrid:
                 switches.dead,
                 switches.unlit,
                 switches.found_open + by_scada.found_open,
-                self._noise.is_known,
+                self._noise.is_known and (self._sighted is not None or not rows.model.links),
                 events,
             )
         )
@@ -116,9 +116,9 @@ class Hybrid:
     def estimate(self, heard: Mapping[str, Boundary]) -> Estimate:
         frame = self._open.popleft()
         fit = frame.fit
-        sound = self._neighbours.listen(fit.frame, heard)
-        joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero, frame.is_noise_known)
-        grades = self._grader.grade(fit, joint, self._sight(frame, sound), frame.unlit, frame.is_noise_known)
+        sound = self._neighbours.listen(fit.frame, heard, len(self._open))
+        joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero, frame.is_settled)
+        grades = self._grader.grade(fit, joint, self._sight(frame, sound), frame.unlit, frame.is_settled)
         state = stepped(fit.state, joint.step)
         bad_data = self._review(frame, joint, state)
         if grades.is_noisy:
@@ -188,7 +188,7 @@ class Hybrid:
         rows, fit, horizon, findings = self._rows, frame.fit, self._horizon, self._findings
         to_go = -fit.frame % horizon.period
         bad_data: tuple[BadDatum, ...] = ()
-        if to_go == horizon.window - 1 and (frame.is_noise_known or not rows.channels.stop):
+        if to_go == horizon.window - 1 and (frame.is_settled or not rows.channels.stop):
             self._window = Window(rows, fit, state)
         is_troubled = (
             findings.is_busy or np.count_nonzero(self._fast.aside) or np.count_nonzero(self._switches.blank)
@@ -201,7 +201,7 @@ class Hybrid:
             if window and distance(state.voltage, window.start, fit.model.leeway) < P.quiet_pu:
                 window.add(fit, state, residual)
         if joint.conflict:
-            if joint.conflict.culprit and frame.is_noise_known:
+            if joint.conflict.culprit and frame.is_settled:
                 self._fast.aside[joint.conflict.culprit[0]] = True
             self._tie_taps.settle(fit, joint.conflict)
         if self._window and to_go == 0:

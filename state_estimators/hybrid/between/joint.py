@@ -44,7 +44,7 @@ class Joiner:
         self.conflict_frames = 0
 
     def join(
-        self, fit: Fit, heard: Mapping[Border, Boundary], seen: Bools, reads_zero: Bools, is_noise_known: bool
+        self, fit: Fit, heard: Mapping[Border, Boundary], seen: Bools, reads_zero: Bools, is_settled: bool
     ) -> Joint:
         if not heard:
             return Joint(fit.step, None, None)
@@ -63,7 +63,7 @@ class Joiner:
             if _disagree(fit, fusion, fusion.whitener @ innovation):
                 fusion = fusion.widened(innovation)
             whitened = fusion.whitener @ innovation
-        self.conflict_frames = self.conflict_frames + 1 if conflict and is_noise_known else 0
+        self.conflict_frames = self.conflict_frames + 1 if conflict and is_settled else 0
         return Joint(step + fusion.gain.dot(whitened), fusion, conflict)
 
     def _conflict(

@@ -167,7 +167,7 @@ class Neighbours:
             for b, m in heard.items()
         }
 
-    def listen(self, frame: int, heard: Mapping[str, Boundary]) -> dict[Border, Boundary]:
+    def listen(self, frame: int, heard: Mapping[str, Boundary], frames_late: int) -> dict[Border, Boundary]:
         """Take the notes, and give the messages that are sound."""
         sound, changes = {}, self.changes
         for border in self.borders:
@@ -179,7 +179,7 @@ class Neighbours:
                 if not self._take_notes(border, message):
                     continue
                 self._lasting[border], self.changes = lasting, changes + 1
-            self._switches.hear(border.neighbour, message.ties)
+            self._switches.hear(border.neighbour, message.ties, frames_late)
             self._heard_at[border], sound[border] = frame, message
         if self.changes != changes or not len(sound) == len(self._fusable) == len(self.borders):
             self.changes = changes + 1

@@ -30,10 +30,10 @@ class Grader:
         self._rows, self._fast = rows, fast
         self._graded: tuple[tuple[object, ...], Grades] | None = None
 
-    def grade(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools, is_noise_known: bool) -> Grades:
+    def grade(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools, is_settled: bool) -> Grades:
         # An area whose PMUs are all silent would not notice a line opening under what the neighbours see.
         is_read = np.count_nonzero(fit.present[self._rows.channels]) > 0
-        is_sure = (is_noise_known and fit.has_converged and is_read) or not self._rows.channels.stop
+        is_sure = (is_settled and fit.has_converged and is_read) or not self._rows.channels.stop
         key = fit.model, joint.fusion, fit.variance_factor, is_sure, sight
         if self._graded is None or self._graded[0] != key:
             self._graded = key, self._undoubted(fit, joint, sight, is_sure)

@@ -132,3 +132,14 @@ def test_a_current_that_a_reported_switching_stops_is_no_open_line(system):
     """Bus 7 draws nothing, so with its other two branches open none flows to bus 8."""
     run = trial(system, 70, "trip:4-7@2", "trip:7-9@2", reports_breakers=True)
     assert {subject for kind, subject in run.named() if kind == "line_open"} == {"4-7", "7-9"}
+
+
+def test_a_current_that_dies_away_through_the_pmus_filter_is_an_open_line(system):
+    """Nothing else reads bus 1, so only the stop itself tells."""
+    before = {}
+
+    def filtered(frame, phasors):
+        before.setdefault("current", phasors[1])
+        phasors[1] += before["current"] * {60: 0.5, 61: 0.1, 62: 0.02}.get(frame, 0)
+
+    assert ("line_open", "1-2") in trial(system, 80, "trip:1-2@2", edit=filtered).named()
