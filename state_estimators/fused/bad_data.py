@@ -103,6 +103,17 @@ class BadData:
             row, self.mean_residual[row] = findings.biased
             self.excluded[row], self.retests[row] = True, TUNING.confirm_frames
 
+    def exclude_zeros(self, frame: Readings, ties: Bools) -> None:
+        """Of ties that read zero at both ends, between two areas that contradict each other.
+
+        Each takes the far end for its own voltage, so neither's zero alone would explain the conflict.
+        """
+        zeros = (
+            np.append(ties, False)[self._rows.branch] & frame.possible & (frame.sizes < TUNING.zero_sigmas)
+        )
+        self.excluded |= zeros
+        self.collapsed |= zeros
+
     def retest(
         self, frame: Readings, rows: Ints, residuals: Complexes, variances: Floats, zero_ties: Bools
     ) -> list[Event]:

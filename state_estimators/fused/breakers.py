@@ -5,6 +5,7 @@ A voltage that comes back is too large for an outlier, so its PMU is believed at
 It opens a branch only once the bad-data tests have shown that its zero contradicts the voltages.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,10 +42,11 @@ class Breakers:
         if len(ties) == len(self._ties[neighbour]):
             self._heard[neighbour] = ties
 
-    def zero_ties(self) -> Bools:
-        """(branches,) those that a neighbour takes as closed while their current reads zero."""
+    def zero_ties(self, neighbours: Iterable[str]) -> Bools:
+        """(branches,) those that these neighbours take as closed while their current reads zero."""
         zero = np.zeros(len(self.reported), bool)
-        for name, ties in self._heard.items():
+        for name in neighbours:
+            ties = self._heard[name]
             zero[self._ties[name][: len(ties)]] = np.frombuffer(ties, np.uint8) == TieStatus.READS_ZERO
         return zero
 

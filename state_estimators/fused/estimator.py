@@ -241,6 +241,9 @@ class Fused:
         conflict = find_conflict(own, opposed, agreeing, coordinates, self._bad_data.fallible(frame.readings))
         contradicted = min(fusion.weights) == 0
         if conflict is None or not len(conflict.blamed):
+            if contradicted:
+                ties = self._breakers.zero_ties([other.area for other, weight in weighed if not weight])
+                self._bad_data.exclude_zeros(frame.readings, ties)
             return fusion, conflict if contradicted else None
         mended = fuse(replace(own, covariance=own.covariance + conflict.freedom), others, coordinates)
         if contradicted:
@@ -274,7 +277,11 @@ class Fused:
         # With the common angle taken out, a lasting error stands still and can be averaged.
         still = replace(readings, values=readings.values / frame.local.turn)
         events = bad_data.retest(
-            still, rows, residuals / frame.local.turn, variances, self._breakers.zero_ties()
+            still,
+            rows,
+            residuals / frame.local.turn,
+            variances,
+            self._breakers.zero_ties(self._breakers.watch.told),
         )
         for row, residual in zip(rows.tolist(), residuals.tolist(), strict=True):
             if row < self._rows.channel_count and bad_data.excluded[row]:
@@ -286,7 +293,7 @@ class Fused:
         believed = frame.readings.possible & used
         if frame.local.doubted is not None:
             believed &= ~frame.local.doubted
-        believed &= ~self._rows.of_unlit_buses(frame.readings)
+        believed &= ~(self._bad_data.excluded | self._rows.of_unlit_buses(frame.readings))
         return self._grading.quality(believed[channels], used[channels], frame.topology.conducting, heard)
 
     def _found_open(self, frame: _OpenFrame) -> tuple[int, ...]:

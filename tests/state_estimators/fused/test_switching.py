@@ -137,6 +137,17 @@ def test_each_island_keeps_its_own_angle(reported, hertz, delay):
     assert run.errors[160:].max() < 3e-3
 
 
+def test_a_light_tie_that_reads_zero_at_both_ends_is_found_open_when_they_slip():
+    made = trial("ieee14", frames=90)
+    position = made.system.grid.position
+    made.truth[:, position[13]] = made.truth[:, position[6]]  # so that no current is seen to stop on 6-13
+    inside = made.cut_off(slice(20, None), [12, 13, 14])
+    made.truth[20:, inside] *= np.exp(2j * np.pi * np.arange(70) / 100)[:, None]
+    run = fused(made.record())
+    assert "6-13" in found_open(run, 89, "A3", made) & found_open(run, 89, "A4", made)
+    assert not any(estimate.set_aside for estimate in run.estimates[89].values())
+
+
 def test_a_checkpoint_of_a_split_area_goes_on():
     made = islanded(reported=False)
     first, second = Areas(made.system), Areas(made.system)
