@@ -37,8 +37,8 @@ class Breakers:
         self._heard = dict.fromkeys(self._ties, b"")
         self.topology = self._topology()
 
-    def hear(self, neighbour: str, ties: bytes) -> None:
-        self.watch.hear(neighbour, ties)
+    def hear(self, neighbour: str, ties: bytes, frames_late: int) -> None:
+        self.watch.hear(neighbour, ties, frames_late)
         if len(ties) == len(self._ties[neighbour]):
             self._heard[neighbour] = ties
 

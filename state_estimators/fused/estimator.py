@@ -116,7 +116,7 @@ class Fused:
         local, coordinates = frame.local, frame.coordinates
         others, set_aside = self._exchange.read(heard)
         for other in others:
-            self._breakers.hear(other.area, heard[other.area].ties)
+            self._breakers.hear(other.area, heard[other.area].ties, len(self._open))
         fusion, conflict, onset = self._fuse(frame, others)
         used = tuple([other.area for other, weight in zip(others, fusion.weights, strict=True) if weight])
         set_aside += [other.area for other in others if other.area not in used]
