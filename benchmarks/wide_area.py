@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.speed.live import latencies_ms
+from benchmarks.speed.live import frames_and_latencies
 from gridhorizon.results.text_table import TextTable
 from rigs.live_grid import live_grid, port_of, read_rows
 
@@ -80,7 +80,7 @@ def measure(options, method, delay_ms):
         time.sleep(options.seconds)
         grid.wait_for_more(frames.start + rate, names)
         grid.stop("replay", *names)
-        latencies = np.concatenate([latencies_ms(folder, name, rate)[frames] for name in names])
+        latencies = np.concatenate([frames_and_latencies(folder, name, rate)[2][frames] for name in names])
         ok = []
         for area in grid.system.areas:
             qualities = np.array([row["quality"] for row in read_rows(grid.output(area.name))])

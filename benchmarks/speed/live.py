@@ -82,7 +82,7 @@ def frames_and_latencies(folder, name, rate):
     sent = {round(stamp * rate): at for stamp, at in np.load(f"{folder}/replay.npy")[::-1]}
     done = {round(stamp * rate): at for stamp, at in np.load(f"{folder}/{name}.npy")}
     latencies_ms = [1e3 * (at - sent[frame]) for frame, at in done.items()]
-    return len(sent), len(sent.keys() - done.keys()), np.percentile(latencies_ms, [50, 99, 100])
+    return len(sent), len(sent.keys() - done.keys()), latencies_ms
 
 
 def published(grid, name):
@@ -146,7 +146,7 @@ def measure(grid, options):
         sizes = system.area(name).own_count, len(system.addresses(name).sources)
         late = next(entry["deadline_misses"] for entry in grid.log(name) if entry["event"] == "stopped")
         drops = ", ".join(f"{count:.0f} {reason}" for reason, count in dropped[name].items()) or "0"
-        yield [name, *sizes, sent, lost, drops, late, *latencies, *used[name]]
+        yield [name, *sizes, sent, lost, drops, late, *np.percentile(latencies, [50, 99, 100]), *used[name]]
 
 
 def main():
