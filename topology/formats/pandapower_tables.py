@@ -65,7 +65,7 @@ def _plain(member: Any) -> Any:
 
 
 def _table(member: dict[str, Any]) -> Any:
-    import pandas  # type: ignore[import-untyped]
+    import pandas
 
     split = json.loads(member["_object"])
     if not split["data"]:
