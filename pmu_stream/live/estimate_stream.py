@@ -19,7 +19,7 @@ from topology.grid import Complexes
 from topology.system import Area, System
 from topology.system_file.stream_url import parse_stream_url
 
-QUALITY_ANALOG = "QUALITY"  # 0 ok, 1 degraded, 2 unobservable
+QUALITY_ANALOG = "QUALITY"  # 0 ok, 1 degraded, 2 unobservable, 3 inferred, 4 dead
 _UNOBSERVABLE = 2
 _IDCODES = range(1, 65535)
 _MOST_BODY_BYTES = 65_491  # of a frame that fits a datagram
