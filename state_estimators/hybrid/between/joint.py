@@ -1,7 +1,7 @@
 """A frame's own solution joined with the neighbours', and what to do when they disagree."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ _EXPLAINED_SHARE = 0.3  # of a conflict's chi-square, that one row must account 
 _WHOLLY_EXPLAINED = 0.8
 _AS_WELL = 0.98  # of what a phasor's two parts explain, for a tap's one to be preferred
 _MOST_CORRELATION = 0.99
+_MOST_MENDED = 4.0  # times the disagreement, by which leaving a row out may move the state
 _SHORT_PATIENCE, _LONG_PATIENCE = 2, 4  # frames
 
 
@@ -54,12 +55,12 @@ class Joiner:
         whitened = fusion.whitener.dot(innovation)
         if _disagree(fit, fusion, whitened):
             conflict = self._conflict(fit, heard, fusion, innovation, reads_zero)
-            if (
-                conflict
-                and conflict.culprit
-                and (mended := self._fast.without(fit, *conflict.culprit)) is not None
-            ):
-                step, innovation = mended, fusion.innovation(fit.state, mended, heard)
+            mended = self._fast.without(fit, *conflict.culprit) if conflict and conflict.culprit else None
+            if conflict and mended is not None:
+                if np.abs(mended - step).max() < _MOST_MENDED * conflict.size_pu:
+                    step, innovation = mended, fusion.innovation(fit.state, mended, heard)
+                else:  # a row that the border hardly feels explains anything, by an absurd error
+                    conflict = replace(conflict, culprit=None)
             if _disagree(fit, fusion, fusion.whitener @ innovation):
                 fusion = fusion.widened(innovation)
             whitened = fusion.whitener @ innovation
