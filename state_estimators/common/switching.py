@@ -129,10 +129,14 @@ class SwitchWatch:
         return self._judge(sizes, stopped, np.zeros_like(zero) if doubted is None else doubted, closed)
 
     def _lately_flowed(self, channels: Bools) -> Bools:
-        """For two frames in a row. A PMU's filter takes some frames to bring a stopped current to zero."""
+        """For two frames in a row. A PMU's filter takes some frames to bring a stopped current to zero.
+
+        The longer ago, the larger it must have been: a light one may simply have wandered down.
+        """
         rows, flowed = np.flatnonzero(channels), np.zeros_like(channels)
-        large = np.array([sizes[rows] for sizes in self._recent]) > STOPPED_LEVELS * self._zero_level[rows]
-        flowed[rows] = (large[1:] & large[:-1]).any(axis=0)
+        levels = np.array([sizes[rows] for sizes in reversed(self._recent)]) / self._zero_level[rows]
+        pairs = np.minimum(levels[1:-1], levels[2:])
+        flowed[rows] = (pairs > STOPPED_LEVELS * (1 + np.arange(len(pairs)))[:, None] ** 2).any(axis=0)
         return flowed
 
     def _forget_stale_word(self) -> None:
@@ -168,7 +172,7 @@ class SwitchWatch:
         self._flowing_frames = (self._flowing_frames + 1) * (
             flowing | (they_flow & is_news & ~self.conducting)
         )
-        self._open &= closed & (self._flowing_frames < np.where(self._announced, RECLOSING_FRAMES, 1))
+        self._open &= closed & (self._flowing_frames < np.where(self._announced, RECLOSING_FRAMES, 2))
         self._open |= quiet & (
             self._on_branches(zero & stopped) | (self._on_branches(zero & doubted) & ~they_flow)
         )

@@ -43,6 +43,8 @@ class Joiner:
     def __init__(self, rows: Rows, neighbours: Neighbours, fast: FastLoop) -> None:
         self._rows, self._neighbours, self._fast = rows, neighbours, fast
         self.conflict_frames = 0
+        self._errors = np.zeros(rows.hard, complex)  # that each row would need, to explain the last conflict
+        self._lasted = 0  # frames for which a conflict has been the same, and no run of outliers
 
     def join(
         self, fit: Fit, heard: Mapping[Border, Boundary], seen: Bools, reads_zero: Bools, is_settled: bool
@@ -82,7 +84,7 @@ class Joiner:
         owner = np.repeat([b.neighbour for b in heard], [len(b.variables) for b in heard])[fusion.order]
         names = tuple(np.unique(owner[:checked][gaps > gaps.max() / 2]).tolist())
         by_tap, moved_tap = self._moved_tap(fit, heard, fusion, whitened)
-        by_row, culprit = self._blame(fit, fusion, whitened, reads_zero)
+        by_row, culprit = self._blame(fit, fusion, whitened, reads_zero, len(names))
         is_evident = culprit is not None and not self.conflict_frames and by_tap < _AS_WELL * by_row
         if by_tap > _WHOLLY_EXPLAINED and not is_evident:
             is_due = self.conflict_frames >= _LONG_PATIENCE
@@ -111,7 +113,7 @@ class Joiner:
         return float(explained[best]), (int(taps[best]), float(-pulls[best] / sizes[best]))
 
     def _blame(
-        self, fit: Fit, fusion: Fusion, whitened: Floats, reads_zero: Bools
+        self, fit: Fit, fusion: Fusion, whitened: Floats, reads_zero: Bools, opponents: int
     ) -> tuple[float, tuple[int, complex] | None]:
         """Screen our rows again, now that the neighbours check those which nothing of ours does.
 
@@ -135,7 +137,11 @@ class Joiner:
         evident = screening.has_jumped(errors, fit.jumps())
         evident[rows.channels] |= reads_zero | screening.is_reversed(errors, fit.readings)
         patience = 0 if evident[row] else _SHORT_PATIENCE if explained > _WHOLLY_EXPLAINED else _LONG_PATIENCE
-        is_culprit = explained > _EXPLAINED_SHARE and self.conflict_frames >= patience
+        if opponents > 1 and explained > _WHOLLY_EXPLAINED:
+            patience = 0  # two neighbours are not wrong alike
+        is_same = self.conflict_frames and abs(errors[row] - self._errors[row]) < abs(errors[row]) / 2
+        self._errors, self._lasted = errors, self._lasted + 1 if is_same else 0
+        is_culprit = explained > _EXPLAINED_SHARE and self._lasted >= patience
         return float(explained), (row, errors[row]) if is_culprit else None
 
 

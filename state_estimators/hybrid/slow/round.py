@@ -120,24 +120,28 @@ class _Round:
     def _readings(self) -> tuple[sp.csr_array, Floats, Floats]:
         """The Jacobian, residuals and weights of every point's rows."""
         rows, equations, errors = self.rows, self.equations, self.learnt.errors
-        by_errors, by_state, residuals, weights = [], [], [], []
-        for point in self.points:
+        by_errors, by_state, weights = [], [], []
+        residuals = np.array([self._residuals(point, errors) for point in self.points])
+        # A load is no nearer to the case's than it has moved between the points, whatever the fixed errors.
+        is_case = (equations.chosen >= rows.loads.start) & (equations.chosen < rows.injections.start)
+        wander = (is_case * np.abs(residuals - residuals[-1]).max(axis=0) ** 2)[rows.hard :, None]
+        for point, residual in zip(self.points, residuals.view(float), strict=True):
             circuit = Circuit.of(rows, errors, point.conducting)
             by_errors.append(equations.by_errors(point.state, circuit))
             by_state.append(equations.by_state(point.state, circuit))
-            residuals.append(self._residuals(point, errors).view(float))
             variance = point.variance[equations.chosen]
             variance[rows.channels] *= (self.learnt.scales[READINGS] / np.abs(self.gains) ** 2)[:, None]
             # The case and SCADA err alike at every point, so the points share one weight.
             soft = variance[rows.hard :]
-            soft *= len(self.points) / robust_share(residuals[-1].reshape(-1, 2)[rows.hard :] / np.sqrt(soft))
+            soft += wander
+            soft *= len(self.points) / robust_share(residual.reshape(-1, 2)[rows.hard :] / np.sqrt(soft))
             variance[: rows.hard] = widened(variance[: rows.hard], point.residual)
             weights.append(1 / variance.ravel())
         blocks = [
             _stacked(by_errors, 0, rows.errors),
             _stacked(by_state, rows.variables, self.size - rows.errors),
         ]
-        return sp.hstack(blocks, "csr"), np.concatenate(residuals), np.concatenate(weights)
+        return sp.hstack(blocks, "csr"), residuals.view(float).ravel(), np.concatenate(weights)
 
     def _priors(self) -> tuple[Floats, Floats]:
         """Their variances and residuals, in the terms of a step."""
