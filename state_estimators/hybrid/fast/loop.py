@@ -83,7 +83,7 @@ class FastLoop:
         self.recalibrate(Learnt.nothing(rows))
         # Factoring costs more the larger the area, so it is renewed less often.
         self._least_gap = 1 + int(P.refactor_s_per_bus * rows.own * rows.model.rate)
-        self._renew_at = 0
+        self._renew_at, self._restart_at, self._restart_gap = 0, 0, 1
         self._gate = P.gate * math.log(max(rows.hard, P.gate_rows), P.gate_rows)
 
     def recalibrate(self, learnt: Learnt) -> None:
@@ -97,6 +97,8 @@ class FastLoop:
             self.rotation.divide(self._conducting)
             self.soft.switched_at = frame
             self.recalibrate(self.learnt)
+        if any_aside := np.count_nonzero(self.aside):
+            self._restart_if_lost(frame)
         readings, present, trusted = take_readings(
             rows, phasors, self._gains, self._switches.muted, self._switches.dead, self.aside
         )
@@ -108,7 +110,8 @@ class FastLoop:
         bridged = self._bridged(present)
         if self._noise.sigma is not self._sigma or not self._linearised_at <= frame < self._renew_at:
             self.is_stale = True
-        turned = self.rotation.turned(self.state.voltage, readings, self._on_time(trusted))
+        on_time = self._on_time(trusted) if any_aside or spikes.clock_jumps is not None else trusted
+        turned = self.rotation.turned(self.state.voltage, readings, on_time)
         state = predicted = State(turned, self.state.extras)
         jumps, scale, has_converged, sizes = None, 1.0, False, [np.inf, np.inf]
 
@@ -185,6 +188,16 @@ class FastLoop:
         wanted[rows.level] = wanted[rows.loads].any()
         return np.where(wanted[:, None], self.soft.variance(np.arange(rows.count), fit.frame), np.inf)
 
+    def _restart_if_lost(self, frame: int) -> None:
+        """When most readings contradict the state, try them all again from the case's, ever more seldom."""
+        rows = self._rows
+        if 2 * np.count_nonzero(self.aside[rows.channels]) <= rows.channels.stop or frame < self._restart_at:
+            return
+        is_again = frame - self._restart_at < P.relearn_s * rows.model.rate
+        self._restart_gap = 2 * self._restart_gap if is_again else 1
+        self._restart_at = frame + self._restart_gap
+        self.state, self.aside[:], self.is_stale = rows.start(), False, True
+
     def _reset_clocks(self, jumps: Floats, trusted: Bools) -> None:
         rows, extras = self._rows, self.state.extras.copy()
         extras[rows.clock_extras] = np.angle(np.exp(1j * (extras[rows.clock_extras] + jumps)))
@@ -194,8 +207,6 @@ class FastLoop:
 
     def _on_time(self, trusted: Bools) -> Bools:
         """Less the readings of a PMU whose clock is wrong, which say nothing of how the grid has turned."""
-        if not np.count_nonzero(self.aside):
-            return trusted
         on_time = trusted.copy()
         on_time[self._rows.channels] &= ~self.aside[self._rows.clocks][self._rows.model.channel_pmu]
         return on_time

@@ -51,10 +51,10 @@ class Grader:
         quality[buses[is_own]] = graded[is_own]
         return replace(grades, covariance=covariance, quality=quality)
 
-    def _doubts(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools) -> list[Floats]:
+    def _doubts(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools) -> list[NDArray[np.floating]]:
         """Further deviations of each voltage, which degrade it."""
         rows = self._rows
-        doubts: list[Floats] = []
+        doubts: list[NDArray[np.floating]] = []
         move = largest(joint.step, 2 * rows.columns)
         if joint.conflict:
             doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))
