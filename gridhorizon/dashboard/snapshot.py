@@ -98,10 +98,14 @@ def _interchange(system: System, flows: Floats) -> tuple[list[Document], list[fl
     ties = np.flatnonzero(start != end)
     start, end, power = start[ties], end[ties], flows[P_FROM, ties]
     pairs, pair = np.unique(np.minimum(start, end) * count + np.maximum(start, end), return_inverse=True)
-    mw = listed(np.bincount(pair, np.where(start < end, power, -power)), digits)
-    std_mw = listed(np.sqrt(np.bincount(pair, flows[FLOW_STD, ties] ** 2)), digits)
+    mw = listed(_sums(pair, np.where(start < end, power, -power)), digits)
+    std_mw = listed(np.sqrt(_sums(pair, flows[FLOW_STD, ties] ** 2)), digits)
     between = [
         {"from": names[key // count], "to": names[key % count], "mw": value, "std_mw": std}
         for key, value, std in zip(pairs.tolist(), mw, std_mw, strict=True)
     ]
-    return between, listed(np.bincount(start, power, count) - np.bincount(end, power, count), digits)
+    return between, listed(_sums(start, power, count) - _sums(end, power, count), digits)
+
+
+def _sums(group: Ints, values: Floats, count: int = 0) -> Floats:
+    return np.bincount(group, values, count).astype(float)

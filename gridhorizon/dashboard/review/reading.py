@@ -69,14 +69,16 @@ class _Reader:
         """Yields now and then, to show progress by."""
         if table.find(FLOW_COLUMNS[0]) is not None:
             for time, rows in frames_of(table):
-                yield self._take_flows(table, time, rows)
+                self._take_flows(table, time, rows)
+                yield
         elif table.find("kind") is not None:
             self._take_events(table)
         elif table.find("residual_sigmas") is not None:
             _warn(f"{table.name} lists bad data, which the page does not show")
         else:
             for frame in voltages_of(table):
-                yield self._take_voltages(table, frame)
+                self._take_voltages(table, frame)
+                yield
 
     def _frame(self, table: Table, time: float) -> int:
         rate = self._system.rate

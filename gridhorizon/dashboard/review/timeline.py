@@ -65,7 +65,7 @@ class Review:
         standing = self._limits.standing(asked, stored)
         alarms = {name: faults.own_alarms(standing) for name, faults in self._faults.items()}
         self._replay_faults(time)
-        areas = [
+        areas: list[Document] = [
             {"name": name, "state": "live" if name in live else "no_frames", **dict.fromkeys(_VITALS)}
             | {"neighbours": {}, "troubles": [], **faults.describe(name in live)}
             | {"time": time if name in live else None, "alarms": len(alarms[name])}
@@ -115,7 +115,7 @@ class Review:
         return np.union1d(frames[::stride], frames[:-1][np.diff(frames) > 1.5 * self._step] + 1)
 
     def _replay_faults(self, time: float) -> None:
-        latest = {}
+        latest: dict[tuple[str, str], EventNote] = {}
         for note in self._fault_events:
             if note.time > time + 0.5 / self._system.rate:
                 break
