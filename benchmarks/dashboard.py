@@ -84,7 +84,7 @@ def measure(browser, grid, areas, settle_s):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("systems", nargs="*", default=["ieee118", "case2869pegase:24"])
+    parser.add_argument("systems", nargs="*", default=["case2869pegase:24"])
     parser.add_argument("--settle", type=float, default=60, help="seconds for the histories to fill")
     options = parser.parse_args()
     with chromium() as browser:

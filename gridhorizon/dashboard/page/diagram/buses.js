@@ -1,20 +1,14 @@
-// The buses as one state has them, and the names that lie over everything.
+// The buses as one state has them, and the flags and names that lie over everything.
 
 import { amount } from "../words.js";
 import { DETAIL_FROM_PX } from "./backdrop.js";
-import { drawBus, drawRing, drawText } from "./marks.js";
+import { drawBus, drawFlag, drawRing, drawText } from "./marks.js";
 
 const PLAIN = new Set(["ok", "inferred", "stale"]);
 
 export function drawBuses(pen, diagram) {
   const { grid, theme, points, radius } = diagram;
   const { state, colours, choice } = diagram.scene;
-  const faults = (state?.areas ?? []).flatMap((area) => [
-    ...area.bad_channels,
-    ...area.silent_pmus,
-    ...area.wrong_clocks,
-  ]);
-  const suspects = new Set(faults.map((subject) => grid.row.get(grid.busOf(subject))));
   const alarms = new Map(state?.alarms.map(({ subject, kind }) => [grid.row.get(Number(subject)), kind]));
   const onTop = [];
   points.forEach((point, row) => {
@@ -24,10 +18,9 @@ export function drawBuses(pen, diagram) {
       pmu: grid.buses.pmu[row],
       quality,
       colour: colours[row],
-      suspect: suspects.has(row),
       alarm: alarms.get(row),
     };
-    if (look.suspect || look.alarm || !PLAIN.has(quality)) onTop.push([point, look]);
+    if (look.alarm || !PLAIN.has(quality)) onTop.push([point, look]);
     else drawBus(pen, theme, ...point, radius, look);
     const magnitude = state?.buses.vm_pu[row] ?? null;
     if (diagram.scale < DETAIL_FROM_PX || magnitude === null) return;
@@ -37,6 +30,18 @@ export function drawBuses(pen, diagram) {
   for (const [point, look] of onTop) drawBus(pen, theme, ...point, radius, look);
   drawRing(pen, ...points[grid.row.get(choice.reference)], radius, theme.text, [3, 2]);
   if (!choice.branch) drawRing(pen, ...points[grid.row.get(choice.bus)], radius + 1, theme.accent);
+}
+
+export function drawFlags(pen, { grid, theme, points, radius, scene: { state } }) {
+  const faults = (state?.areas ?? []).flatMap((area) => [
+    ...area.bad_channels,
+    ...area.silent_pmus,
+    ...area.wrong_clocks,
+  ]);
+  for (const subject of faults) {
+    const point = points[grid.row.get(grid.busOf(subject))];
+    if (point) drawFlag(pen, theme, point[0] + radius + 2, point[1] - radius - 2);
+  }
 }
 
 export function drawNames(pen, diagram, live) {

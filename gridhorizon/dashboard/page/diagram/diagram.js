@@ -2,7 +2,7 @@
 
 import { themeColours } from "../dom.js";
 import { drawBackdrop, drawLettering, NUMBERS_FROM_PX } from "./backdrop.js";
-import { drawBuses, drawNames } from "./buses.js";
+import { drawBuses, drawFlags, drawNames } from "./buses.js";
 import { drawFlowLabels, drawFlows } from "./flows.js";
 
 const MARGIN_PX = 8;
@@ -143,6 +143,7 @@ export class Diagram {
     drawBuses(pen, this);
     if (isLettered) pen.drawImage(this.lettering, 0, 0, this.width, this.height);
     drawFlowLabels(pen, this, arrows);
+    drawFlags(pen, this);
     drawNames(pen, this, live);
   }
 }

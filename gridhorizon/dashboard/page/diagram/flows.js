@@ -1,13 +1,13 @@
 // Flows on the diagram. The largest in view get arrows; figures come with zoom.
 
-import { amount, dotted } from "../words.js";
+import { amount, dotted, isKnown } from "../words.js";
 import { DETAIL_FROM_PX } from "./backdrop.js";
 import { drawArrows, drawCross, drawLines, drawText } from "./marks.js";
 
 const HEAVY_FROM_PCT = 80;
 const MOST_ARROWS = 250;
 const LOADING_FROM_PX = 100;
-const LETTER_PX = 6;
+const LETTER_PX = 7.5;
 
 const middle = ([from, to]) => [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
 
@@ -64,7 +64,7 @@ export function drawFlowLabels(pen, diagram, arrows) {
   const buses = isClose ? diagram.points.filter((point) => diagram.inView(point)).flatMap(roomOfBus) : [];
   const labels = [];
   for (const branch of new Set([...first, ...(isClose ? arrows.keys() : [])])) {
-    if (!arrows.has(branch)) continue;
+    if (!isKnown(p_from_mw[branch])) continue;
     const isAlarmed = alarmed.has(branch);
     const text = dotted(
       (!isAlarmed || scale >= LOADING_FROM_PX) && grid.power(Math.max(p_from_mw[branch], p_to_mw[branch])),
@@ -72,7 +72,10 @@ export function drawFlowLabels(pen, diagram, arrows) {
         loading_pct[branch] !== null &&
         amount(loading_pct[branch], 0, "%"),
     );
-    const [[x, y, , , size], half] = [arrows.get(branch), (LETTER_PX * text.length) / 2];
+    const [[x, y, , , size], half] = [
+      arrows.get(branch) ?? [...middle(diagram.segments[branch]), 0, 0, 3],
+      (LETTER_PX * text.length) / 2,
+    ];
     const offsets = [
       [0, -size - 6],
       [0, size + 6],

@@ -14,10 +14,10 @@ function paint(pen, fill, stroke, width) {
   pen.stroke();
 }
 
-export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspect, alarm }) {
+export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, alarm }) {
   if (quality === "dead") return drawDead(pen, theme, x, y, Math.max(radius, 5.5));
   if (alarm) drawAlarm(pen, theme, x, y, radius, alarm);
-  if (radius < OUTLINED_FROM_PX && quality === "ok" && colour && !suspect) {
+  if (radius < OUTLINED_FROM_PX && quality === "ok" && colour) {
     pen.fillStyle = colour;
     return pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
   }
@@ -51,7 +51,6 @@ export function drawBus(pen, theme, x, y, radius, { pmu, quality, colour, suspec
   if (pmu) pen.rect(x - 0.92 * size, y - 0.92 * size, 1.84 * size, 1.84 * size);
   else pen.arc(x, y, size, 0, 2 * Math.PI);
   paint(pen, colour ?? theme.panel, colour ? theme.rim : theme.muted, Math.min(1, radius / 5));
-  if (suspect) drawFlag(pen, theme, x + radius + 2, y - radius - 2);
 }
 
 function drawDead(pen, theme, x, y, radius) {
