@@ -100,6 +100,17 @@ def largest(step, Size count):
     return most
 
 
+def largest_move(state, other, Size start, Size stop):
+    cdef Arrays arrays = Arrays()
+    cdef Size count = len(state.extras), k
+    cdef const double* one = arrays.read(state.extras, count)
+    cdef const double* two = arrays.read(other.extras, count)
+    cdef double most = 0
+    for k in range(max(start, 0), min(stop, count)):
+        most = greater(most, fabs(one[k] - two[k]))
+    return most
+
+
 # model/equations.py
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grid_math.arrays import all_of, any_of
 from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.between.borders import Border
 from state_estimators.hybrid.between.joint import Joiner, Joint
@@ -125,7 +126,7 @@ class Hybrid:
             expected = fit.predicted.voltage * np.exp(-1j * frame.excess_turn)
             state = State(self._smoother.smoothed(expected, state.voltage, grades.white), state.extras)
         self._go_on_from(frame, state)
-        self._relays = self._fast.infers or not np.count_nonzero(frame.seen)
+        self._relays = self._fast.infers or not any_of(frame.seen)
         if self._relays:
             disputed = joint.conflict.neighbours if joint.conflict else ()
             self._neighbours.remember(
@@ -136,7 +137,7 @@ class Hybrid:
         self._findings.events.clear()
         unsound = () if len(heard) == len(sound) else tuple(heard.keys() - {b.neighbour for b in sound})
         return Estimate(
-            np.where(frame.dead, 0, state.voltage) if np.count_nonzero(frame.dead) else state.voltage,
+            np.where(frame.dead, 0, state.voltage) if any_of(frame.dead) else state.voltage,
             grades.covariance,
             grades.quality,
             events,
@@ -190,9 +191,7 @@ class Hybrid:
         bad_data: tuple[BadDatum, ...] = ()
         if to_go == horizon.window - 1 and (frame.is_settled or not rows.channels.stop):
             self._window = Window(rows, fit, state)
-        is_troubled = (
-            findings.is_busy or np.count_nonzero(self._fast.aside) or np.count_nonzero(self._switches.blank)
-        )
+        is_troubled = findings.is_busy or any_of(self._fast.aside) or any_of(self._switches.blank)
         if is_troubled or self._window:
             residual = left_by(fit.model, fit.residual[: rows.hard], joint.step)
             if is_troubled:
@@ -231,7 +230,7 @@ class Hybrid:
     def _go_on_from(self, frame: _OpenFrame, state: State) -> None:
         """Carry what this frame has added into the state, which later frames may have moved on already."""
         fast = self._fast
-        is_led = np.count_nonzero(fast.rotation.is_led) == self._rows.columns
+        is_led = all_of(fast.rotation.is_led)
         if is_led and not self._open:
             fast.state = state
             return

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
+from grid_math.arrays import any_of
 from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.between.borders import Border, SlowMessage, borders_of, semidefinite
 from state_estimators.hybrid.fast.linear_model import LinearModel
@@ -127,7 +128,7 @@ class Neighbours:
 
     def tell(self, fit: Fit, seen: Bools, seen_by_design: Bools, *, relays: bool) -> dict[str, Boundary]:
         hops = 0
-        if not np.count_nonzero(seen):
+        if not any_of(seen):
             hops = 1 + min([NO_PMU_NEAR - 1, *(notes.hops for _, notes in self.recent(fit.frame))])
         # With no PMU, only what comes from nearer to one is relayed: else a rumour could confirm itself.
         sources = {b: self.notes[b] for b in self._last if relays and (not hops or self.notes[b].hops < hops)}

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grid_math.arrays import any_of
 from state_estimators.common.switching import SwitchWatch
 from state_estimators.hybrid.fast import screening
+from state_estimators.hybrid.fast.gaps import NO_ROWS, Gaps
 from state_estimators.hybrid.fast.linear_model import Lineariser, LinearModel
 from state_estimators.hybrid.fast.rotation import Rotation
 from state_estimators.hybrid.fast.solving import (
@@ -31,12 +33,10 @@ from state_estimators.hybrid.model.coverage import Coverage
 from state_estimators.hybrid.model.equations import Circuit
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.model.soft_rows import SoftRows, robust_share
-from state_estimators.hybrid.model.state import State, largest, moved
+from state_estimators.hybrid.model.state import State, largest_move, moved
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import Learnt
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
-
-_NO_ROWS = np.empty(0, np.int64)
 
 
 class Fit(NamedTuple):
@@ -75,10 +75,8 @@ class FastLoop:
         self._model: LinearModel | None = None
         self._linearised_at, self._sigma = 0, noise.sigma
         self._wanted = np.zeros(rows.count, bool)
-        self._missing_frames = np.full(rows.channels.stop, np.inf)
-        self._none_missing = np.zeros(rows.channels.stop)
         self._target: tuple[Complexes, Floats, LinearModel, Complexes] | None = None
-        self._spikes = SpikeWatch(rows)
+        self._spikes, self._gaps = SpikeWatch(rows), Gaps(rows)
         self._conducting = switches.conducting
         self.recalibrate(Learnt.nothing(rows))
         # Factoring costs more the larger the area, so it is renewed less often.
@@ -97,7 +95,7 @@ class FastLoop:
             self.rotation.divide(self._conducting)
             self.soft.switched_at = frame
             self.recalibrate(self.learnt)
-        if any_aside := np.count_nonzero(self.aside):
+        if any_aside := any_of(self.aside):
             self._restart_if_lost(frame)
         readings, present, trusted = take_readings(
             rows, phasors, self._gains, self._switches.muted, self._switches.dead, self.aside
@@ -107,7 +105,8 @@ class FastLoop:
             readings[spikes.channels] = present[spikes.channels] = trusted[spikes.channels] = False
         if spikes.clock_jumps is not None:
             self._reset_clocks(spikes.clock_jumps, trusted)
-        bridged = self._bridged(present)
+        used = self._model.used if self._model else trusted
+        bridged = self._gaps.bridged(present, self._switches.muted, used, self.aside)
         if self._noise.sigma is not self._sigma or not self._linearised_at <= frame < self._renew_at:
             self.is_stale = True
         on_time = self._on_time(trusted) if any_aside or spikes.clock_jumps is not None else trusted
@@ -128,14 +127,14 @@ class FastLoop:
             sizes.append(size := step_size(step, model.leeway))
             has_converged = size <= P.linear_step_pu
             # Weights follow the state, so a gross error can keep the iteration going round.
-            suspects = _NO_ROWS
+            suspects = NO_ROWS
             if has_converged or size > sizes[-3] / 2:
                 suspects, scale = self._suspects(model, left, jumps, aligned)
             if not len(suspects):
                 if has_converged:
                     break
                 if len(bridged) and size > P.linear_range_pu:
-                    bridged = _NO_ROWS
+                    bridged = NO_ROWS
                 else:
                     state = moved(state, step)
                     self.is_stale |= self._has_drifted(model, state)
@@ -144,7 +143,7 @@ class FastLoop:
             if self._linearised_at != frame:
                 self.is_stale = True  # the weights may only be out of date
             elif len(bridged):
-                bridged = _NO_ROWS  # a prediction may be what they contradict
+                bridged = NO_ROWS  # a prediction may be what they contradict
             else:
                 self.aside[suspects], trusted[suspects] = True, False
                 if np.abs(state.voltage / predicted.voltage - 1).max() > P.unobservable_pu:
@@ -155,10 +154,9 @@ class FastLoop:
         if model.has_soft_rows:
             step = step + self._soft_step(frame, model, residual, step)
         self.is_stale |= self._has_drifted(model, state)
-        gap = int(self._missing_frames[bridged].max()) if len(bridged) else 0
         return Fit(
             frame, model, predicted, state, step, residual, jumps, aligned, self._gains, self.held,
-            self.soft.target, present, spikes, gap, scale, has_converged,
+            self.soft.target, present, spikes, self._gaps.longest(bridged), scale, has_converged,
         )  # fmt: skip
 
     def without(self, fit: Fit, row: int, error: complex) -> Floats | None:
@@ -211,30 +209,18 @@ class FastLoop:
         on_time[self._rows.channels] &= ~self.aside[self._rows.clocks][self._rows.model.channel_pmu]
         return on_time
 
-    def _bridged(self, present: Bools) -> Ints:
-        """The missing readings that stay in, as predicted: briefly, and only while most others are there."""
-        rows = self._rows
-        if np.count_nonzero(present) == rows.hard:
-            self._missing_frames = self._none_missing
-            return _NO_ROWS
-        missing = ~present[rows.channels]
-        self._missing_frames = np.where(missing, self._missing_frames + 1, 0)
-        recent = np.flatnonzero(missing & ~self._switches.muted)
-        recent = recent[self._missing_frames[recent] <= P.bridged_s * rows.model.rate]
-        if self._model is None or len(recent) > P.bridged_share * len(missing):
-            return _NO_ROWS
-        return recent[self._model.used[recent] & ~self.aside[recent]]
-
     def _has_drifted(self, model: LinearModel, state: State) -> bool:
         if self.rotation.distance(state.voltage, model.state.voltage, model.leeway) > P.linear_range_pu:
             return True
-        held = self._rows.tap_extras.start
-        moves = (state.extras - model.state.extras)[held:]
-        return largest(moves, len(moves)) > P.linear_step_pu
+        rows = self._rows
+        return (
+            largest_move(state, model.state, rows.tap_extras.start, rows.clock_extras.stop) > P.linear_step_pu
+        )
 
     def _current_model(self, frame: int, state: State, trusted: Bools, bridged: Ints) -> LinearModel:
-        used = trusted.copy()
+        used = trusted
         if len(bridged):
+            used = trusted.copy()
             used[bridged] = True
         if self._model and not self.is_stale and used.tobytes() == self._model.used.tobytes():
             return self._model
@@ -255,7 +241,7 @@ class FastLoop:
         # Right after a switching it is the state that is far off, and not the soft rows.
         mismatch = (soft.target[chosen] - values) * (frame != soft.switched_at)
         self._model = self._lineariser.linearise(
-            state, self._circuit, self.learnt, used, seen, variance, mismatch
+            state, self._circuit, self.learnt, used.copy(), seen, variance, mismatch
         )
         self._wanted, self._sigma, self.is_stale = wanted, self._noise.sigma, False
         renewal_s = P.soft_renewal_s if wanted.any() else P.renewal_s
@@ -294,10 +280,10 @@ class FastLoop:
     ) -> tuple[Ints, float]:
         """The rows to set aside, and how poor the fit is as a whole."""
         if not top_score(left, model.residual_variance) > self._gate:
-            return _NO_ROWS, 1.0
+            return NO_ROWS, 1.0
         scale = screening.variance_factor((parts(left) ** 2 / model.residual_variance).sum(axis=1))
         if not self._noise.is_known:
-            return _NO_ROWS, scale
+            return NO_ROWS, scale
         scale = min(scale, P.most_variance_factor)
         rows, clues = self._rows, screening.Clues(jumps, readings, self._switches.reads_zero)
         material = screening.material_error(rows, screening.declared_error(rows, readings))

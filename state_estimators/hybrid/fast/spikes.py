@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from grid_math.arrays import any_of
 from state_estimators.hybrid.fast.white_noise import WhiteNoise
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.model.state import kernel
@@ -40,7 +41,7 @@ class SpikeWatch:
         """`turn` is each bus's usual one, in radians, and `trusted` runs over the hard rows."""
         expected, self._last, jumped = self._compare(phasors, turn, trusted, noise.sigma, _NOISE_SIGMAS)
         again, self._held_back = self._held_back.channels, _NONE
-        if not (noise.is_known and np.count_nonzero(jumped)):
+        if not (noise.is_known and any_of(jumped)):
             return _NONE
         spikes = self._lone(phasors, expected, jumped, again, noise, trusted[: len(phasors)])
         return replace(spikes, clock_jumps=self._clock_jumps(phasors, expected, noise, trusted))

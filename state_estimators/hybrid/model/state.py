@@ -13,7 +13,7 @@ kernel = kernels_in("state_estimators.compiled.hybrid")
 RANGE_PU = P.lowest_voltage_pu, P.highest_voltage_pu
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)  # never changed, but made too often to be frozen
 class State:
     """A step holds each voltage's relative change of size and its turn, then the extras' changes."""
 
@@ -51,3 +51,9 @@ def within_range(voltage: Complexes, least: float, most: float) -> Complexes:
 def largest(step: Floats, count: int) -> float:
     """In size, of its first `count` entries."""
     return float(np.abs(step[:count]).max(initial=0))
+
+
+@kernel
+def largest_move(state: State, other: State, start: int, stop: int) -> float:
+    """Of these extras."""
+    return float(np.abs(state.extras - other.extras)[start:stop].max(initial=0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from state_estimators.hybrid.fast.loop import Fit
 from state_estimators.hybrid.model.rows import Rows
-from state_estimators.hybrid.model.state import State, largest
+from state_estimators.hybrid.model.state import State, largest_move
 from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import Learnt, Point
 from state_estimators.protocol import Bools, Complexes, Floats
@@ -43,9 +43,11 @@ class Window:
         """`residual` is the hard rows', at `state`. A reading that is not used counts as fitted."""
         rows, channels = self._rows, self._rows.channels
         same_model = fit.model.circuit.conducting is self._first.model.circuit.conducting
-        moves = state.extras - self._first.state.extras
-        taps, clocks = moves[rows.tap_extras], moves[rows.clock_extras]
-        is_steady = largest(taps, len(taps)) < P.linear_step_pu and largest(clocks, len(clocks)) < P.quiet_pu
+        taps, clocks = (
+            largest_move(state, self._first.state, part.start, part.stop)
+            for part in (rows.tap_extras, rows.clock_extras)
+        )
+        is_steady = taps < P.linear_step_pu and clocks < P.quiet_pu
         if not (same_model and is_steady and np.array_equal(fit.held, self._first.held)):
             return
         self.frames += 1

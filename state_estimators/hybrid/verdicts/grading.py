@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from grid_math.arrays import any_of
 from state_estimators.hybrid.between.joint import Joint
 from state_estimators.hybrid.fast.loop import FastLoop, Fit
 from state_estimators.hybrid.model.rows import Rows
@@ -32,7 +33,7 @@ class Grader:
 
     def grade(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools, is_settled: bool) -> Grades:
         # An area whose PMUs are all silent would not notice a line opening under what the neighbours see.
-        is_read = np.count_nonzero(fit.present[self._rows.channels]) > 0
+        is_read = any_of(fit.present[self._rows.channels])
         is_sure = (is_settled and fit.has_converged and is_read) or not self._rows.channels.stop
         key = fit.model, joint.fusion, fit.variance_factor, is_sure, sight
         if self._graded is None or self._graded[0] != key:
@@ -58,7 +59,7 @@ class Grader:
         move = largest(joint.step, 2 * rows.columns)
         if joint.conflict:
             doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))
-        if np.count_nonzero(unlit):
+        if any_of(unlit):
             doubts.append(unlit * 1.0)  # dead, or a PMU that sends zeros: nothing tells which
         if fit.bridged_frames:
             read = (fit.present & fit.model.used)[rows.channels]
