@@ -16,10 +16,10 @@ from scada_stream.measurements import Measurements
 from scada_stream.meters import READINGS, LeftOut, Meter, find_meter, tap_ratio
 from scada_stream.plausibility import check_plausible
 from scada_stream.table import COLUMNS, UNIT_COLUMN, Warn
-from scada_stream.units import CellError
+from scada_stream.units import CellError, check_units
 from scada_stream.values import VALUE, ValueKind, Values, is_state, newest
 from topology.grid import Grid
-from user_files.errors import InputError, listing
+from user_files.errors import InputError
 from user_files.labels import columns_of, table_source
 from user_files.tables import Row, Table, TableSource, open_table, quoted
 from user_files.time_column import DAY_FIRST, LAST_SECOND, MONTH_FIRST, SECOND_NAMES, TIME_NAMES, TimeColumn
@@ -50,15 +50,9 @@ class _Checker:
     """Brings rows to per unit, and gathers them in blocks."""
 
     def __init__(self, grid: Grid, conventions: Conventions, name: str, word: str, warn: Warn) -> None:
-        if conventions.units not in ("pu", "si"):
-            raise InputError("units", f"'{conventions.units}' is not a choice", "Use 'pu' or 'si'.")
-        self._grid, self._conventions, self._name, self._word, self._warn = (
-            grid,
-            conventions,
-            name,
-            word,
-            warn,
-        )
+        check_units(conventions.units)
+        self._grid, self._conventions = grid, conventions
+        self._name, self._word, self._warn = name, word, warn
         self._meters: dict[tuple[str, str, str], Meter | str] = {}
         self._left_out: Counter[str] = Counter()
         self._first_left_out: dict[str, int] = {}
@@ -161,10 +155,7 @@ def _table_records(table: Table, clock: _Clock | None, checker: _Checker, warn: 
     optional = [table.find(*names) for names in (UNIT_COLUMN, ["quality"], ["step"], ["neutral"])]
     unit, quality, step, neutral = optional
     needed += clock.columns if clock else []
-    if others := [
-        quoted(name) for n, name in enumerate(table.columns) if name and n not in needed + optional
-    ]:
-        warn(f"{table.name}: these columns are not read: {listing(others, 8)}.")
+    table.warn_of_others(needed + optional, warn)
 
     def number(row: Row, column: int | None) -> float:
         return math.nan if column is None else table.number(row, column)
