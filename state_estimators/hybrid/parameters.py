@@ -48,6 +48,7 @@ class Parameters:
     lowest_voltage_pu: float = 1e-3  # the state stays between these, so that its logarithm exists
     highest_voltage_pu: float = 3.0
     unobservable_pu: float = 0.1  # a deviation from which a value is worthless
+    uninferred_pu: float = 0.3  # the same far from any PMU, where angles may still be right among themselves
     least_smoothing_gain: float = 0.5  # of the new frame, however still the grid stands
 
     # Bad data

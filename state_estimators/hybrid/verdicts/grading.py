@@ -75,6 +75,7 @@ class Grader:
         if joint.fusion:
             white = np.maximum(white - (joint.fusion.gain[:count] ** 2).sum(axis=1), P.finest_pu**2)
         variance = (fit.variance_factor * white + fixed).reshape(-1, 2)
+        variance[self._is_adrift(white[1::2]), 1] = 1 / P.anchor_weight
         quality = np.where(
             sight.joint, Quality.OK, np.where(sight.by_design, Quality.DEGRADED, Quality.INFERRED)
         )
@@ -87,13 +88,21 @@ class Grader:
         )
         return Grades(white, variance, covariance, graded[: self._rows.own], is_noisy)
 
+    def _is_adrift(self, angle_variance: Floats) -> Bools:
+        """Islands whose angle only the anchors hold: many of them add up to a deviation that looks sound."""
+        island = self._fast.rotation.island
+        sizes = np.bincount(island)
+        least = np.full(len(sizes), np.inf)
+        np.minimum.at(least, island, angle_variance)
+        return np.greater(least * sizes * P.anchor_weight, 0.5)[island]
+
 
 def _finished(
     variance: Floats, quality: NDArray[np.int64], fit: Fit, sight: Sight, buses: slice | NDArray[np.int64]
 ) -> tuple[Floats, NDArray[np.uint8]]:
     """The covariance and quality of these buses, with the worthless and the dead ones marked."""
     worst, dead = variance.max(axis=1), sight.dead[buses]
-    is_lost = worst > P.unobservable_pu**2
+    is_lost = worst > np.where(quality == Quality.INFERRED, P.uninferred_pu, P.unobservable_pu) ** 2
     quality[is_lost], variance[is_lost] = Quality.UNOBSERVABLE, worst[is_lost, None]
     quality[dead] = Quality.DEAD
     variance *= (np.abs(fit.model.state.voltage[buses]) ** 2 * ~dead)[:, None]

@@ -68,3 +68,18 @@ def test_a_bad_scada_value_is_named_and_does_no_harm(system, with_scada, kind, e
     run = trial(system, 300, scada=spoilt)
     assert run.named() == {("bad_scada", f"{kind} {element}")}
     assert run.error(LATE) < 1.3 * with_scada.error(LATE)
+
+
+def test_one_pmu_infers_a_whole_grid_of_areas():
+    run = trial(thinned(system_named("ieee118-field"), 1), 45)
+    assert set(run.quality[-1]) == {Quality.OK, Quality.INFERRED}
+    assert np.abs(run.sigmas(slice(30, None))).max() < 4
+
+
+def test_a_large_area_whose_pmus_all_fall_silent_knows_no_angle():
+    def silenced(frame, phasors):
+        phasors[:] = np.nan if frame >= 20 else phasors
+
+    run = trial(as_one_area(system_named("ieee118-field")), 30, edit=silenced)
+    assert (run.quality[-1] == Quality.UNOBSERVABLE).all()
+    assert run.va_std_deg[-1].min() > 45
