@@ -39,7 +39,7 @@ class Grader:
         if self._graded is None or self._graded[0] != key:
             self._graded = key, self._undoubted(fit, joint, sight, is_sure)
         grades = self._graded[1]
-        if not (doubts := self._doubts(fit, joint, sight, unlit)):
+        if not (doubts := self._doubts(fit, joint, sight, unlit, grades)):
             return grades
         doubt = doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)
         buses = np.flatnonzero(doubt)
@@ -52,7 +52,9 @@ class Grader:
         quality[buses[is_own]] = graded[is_own]
         return replace(grades, covariance=covariance, quality=quality)
 
-    def _doubts(self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools) -> list[NDArray[np.floating]]:
+    def _doubts(
+        self, fit: Fit, joint: Joint, sight: Sight, unlit: Bools, grades: Grades
+    ) -> list[NDArray[np.floating]]:
         """Further deviations of each voltage, which degrade it."""
         rows = self._rows
         doubts: list[NDArray[np.floating]] = []
@@ -66,7 +68,8 @@ class Grader:
             is_held = sight.own & ~self._fast.coverage.touched(read, fit.model.circuit.conducting)
             doubts.append((is_held & ~self._fast.given) * (P.finest_pu + fit.bridged_frames * move))
         if move > P.linear_range_pu:
-            doubts.append(~sight.own * move**2)  # what one linear step leaves out
+            left_out = move**2  # by one linear step
+            doubts.append((~sight.own & (left_out**2 > grades.variance.min(axis=1))) * left_out)
         return doubts
 
     def _undoubted(self, fit: Fit, joint: Joint, sight: Sight, is_sure: bool) -> Grades:
