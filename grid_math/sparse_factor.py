@@ -7,6 +7,7 @@ count as entries, so a caller asks for an entry of the inverse by storing a zero
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
 from grid_math.arrays import Floats, Ints
 from grid_math.compiled import kernels_in
@@ -50,6 +51,35 @@ class SparseFactor:
         if self._places is None:
             self._places = _places(self.upper, starts, rows, order)
         return takahashi(starts, rows, lower.data, pivots)[self._places]
+
+    def schur_complement(self, kept: Ints) -> Floats:
+        """The information on these variables, with all others marginalised out.
+
+        Inverting their block of the inverse would lose the weak directions beside the stiff ones. But
+        with their ancestors in the elimination tree they might have been ordered last, so that part of
+        the factor is a Schur complement already.
+        """
+        lower, pivots, order = self._solver.factors()
+        ranks, is_needed = np.argsort(order)[kept], np.zeros(len(order), bool)
+        for column in ranks.tolist():
+            while not is_needed[column]:
+                is_needed[column] = True
+                if lower.indptr[column] < lower.indptr[column + 1]:
+                    column = lower.indices[lower.indptr[column]]
+        needed = np.flatnonzero(is_needed)
+        root = (lower[:, needed][needed].toarray() + np.eye(len(needed))) * np.sqrt(pivots[needed])
+        is_needed[ranks] = False
+        root = root[np.searchsorted(needed, np.r_[np.flatnonzero(is_needed), ranks])]
+        matrix, others = root @ root.T, len(needed) - len(kept)
+        if not others:
+            return np.asarray(matrix, float)
+        across = solve_triangular(
+            np.linalg.cholesky(matrix[:others, :others]),
+            matrix[:others, others:],
+            lower=True,
+            check_finite=False,
+        )
+        return np.asarray(matrix[others:, others:] - across.T @ across, float)
 
 
 def entry_keys(starts: Ints, rows: Ints) -> Ints:

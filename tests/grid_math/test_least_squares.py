@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -27,3 +29,15 @@ def test_equals_the_dense_solution_as_values_and_weights_change(rows, columns):
 def test_a_matrix_that_is_not_positive_definite_is_refused(last):
     with pytest.raises(np.linalg.LinAlgError):
         SparseFactor(sp.csc_array([[1.0, 1.0], [0.0, last]])).selected_inverse()
+
+
+@pytest.mark.parametrize("kept", [[29], [17, 3, 8], range(30)])
+def test_a_schur_complement_keeps_weak_directions_beside_stiff_ones(kept):
+    """A chain of springs, every other one stiff, against exact rational arithmetic."""
+    springs = np.where(np.arange(29) % 2, 1e12, 1e3)
+    matrix = np.diag(np.r_[springs, 0] + np.r_[0, springs] + 1) - np.diag(springs, 1) - np.diag(springs, -1)
+    exact = np.vectorize(Fraction)(matrix)
+    for other in set(range(30)) - set(kept):
+        exact = exact - np.outer(exact[other], exact[other]) / exact[other, other]
+    found = SparseFactor(sp.csc_array(np.triu(matrix))).schur_complement(np.array(kept))
+    assert found == pytest.approx(exact[np.ix_(kept, kept)].astype(float), abs=1e-2)

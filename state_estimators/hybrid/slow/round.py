@@ -21,6 +21,7 @@ from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.hybrid.slow.learnt import BRANCHES, READINGS, TRANSFORMERS, Learnt, Point
 from state_estimators.protocol import Complexes, Floats, Ints
 
+_ROUNDING = 1e-14  # of the largest information: keeps a difference of two such matrices semidefinite
 _PROBES = 4  # random vectors that estimate the readings' degrees of freedom
 
 
@@ -71,11 +72,8 @@ class _Round:
         rows = self.rows
         jacobian, residual, weights = self._readings()
         prior_variance, prior_residual = self._priors()
-        shared = {
-            border: self._shared(border, self.points[-border.shared_points :]) for border in self.borders
-        }
         whitened = sp.csr_array(jacobian * np.sqrt(weights)[:, None])
-        factor = SparseFactor(self._gain(whitened, prior_variance, list(shared.values())))
+        factor = SparseFactor(self._gain(whitened, prior_variance))
 
         pull = jacobian.T @ (weights * residual)
         pull[: rows.errors] += prior_residual / prior_variance
@@ -92,19 +90,21 @@ class _Round:
         scales[READINGS] = self._readings_scale(whitened, np.sqrt(weights) * remaining, factor)
         fixed_variance, border_covariance = self._due_to_errors(factor, inverse)
         prior = _Cost(np.arange(rows.errors), 1 / prior_variance, prior_residual / prior_variance)
-        told = {
-            b.neighbour: self._reply(b, shared[b], inverse, prior, step, errors, points) for b in self.borders
-        }
+        told = {b.neighbour: self._reply(b, factor, prior, step, errors, points) for b in self.borders}
+        kept = tuple(map(self._kept, self.points, points))
         newest = points[-1]
-        offset = self._residuals(newest, errors)[: rows.hard] * np.isfinite(newest.variance[: rows.hard, 0])
+        if kept[-1].voltage is newest.voltage:
+            offset = self._residuals(newest, errors)[: rows.hard]
+        else:
+            offset = newest.residual.view(complex).ravel()
         return Learnt(
             errors,
             self.learnt.centre,
             variance,
             *_rivals(inverse, rows.errors),
             scales,
-            points,
-            offset,
+            kept,
+            offset * np.isfinite(newest.variance[: rows.hard, 0]),
             fixed_variance,
             border_covariance,
             told,
@@ -176,17 +176,14 @@ class _Round:
             [border.errors, *(self.first_variable[p.frame] + border.variables for p in points)]
         )
 
-    def _gain(self, whitened: sp.csr_array, prior_variance: Floats, shared: list[Ints]) -> sp.csc_array:
+    def _gain(self, whitened: sp.csr_array, prior_variance: Floats) -> sp.csc_array:
         """The upper triangle, with zeros stored wherever the inverse will be read."""
         own = (whitened.T @ whitened).tocoo()
         diagonal = np.r_[1 / prior_variance, np.full(self.size - self.rows.errors, P.anchor_weight)]
         parts = [(own.row, own.col, own.data), (np.arange(self.size), np.arange(self.size), diagonal)]
         blocks = [(cost.variables, cost.information) for cost in self.costs.values()]
-        for border, variables in zip(self.borders, shared, strict=True):
-            wanted = (
-                np.union1d(variables, self.costs[border].variables) if border in self.costs else variables
-            )
-            blocks.append((wanted, np.zeros((len(wanted),) * 2)))
+        newest = self.own_size - self.rows.variables
+        blocks += [(newest + b.variables, np.zeros((len(b.variables),) * 2)) for b in self.borders]
         parts += [(np.repeat(v, len(v)), np.tile(v, len(v)), block.ravel()) for v, block in blocks]
         gain, branch_error = _voltage_gains_by_branch(self.rows)
         parts.append((gain, branch_error, np.zeros(len(gain))))
@@ -214,6 +211,16 @@ class _Round:
                 )
             )
         return tuple(points)
+
+    def _kept(self, before: Point, solved: Point) -> Point:
+        """Until the neighbours speak of a point, its far ends wander: the frames' own state is nearer."""
+        first = self.first_variable[before.frame]
+        is_tied = len(self.costs) == len(self.borders) and all(
+            first + border.variables[0] in cost.variables for border, cost in self.costs.items()
+        )
+        if is_tied or np.abs(solved.voltage / before.voltage - 1).max() < P.linear_range_pu:
+            return solved
+        return replace(before, residual=solved.residual)
 
     def _error_scales(self, errors: Floats, determined: Floats) -> Floats:
         """MacKay's rule: the errors' squares, over how many of them the data determine."""
@@ -263,17 +270,17 @@ class _Round:
     def _reply(
         self,
         border: Border,
-        shared: Ints,
-        inverse: _Inverse,
+        factor: SparseFactor,
         prior: _Cost,
         step: Floats,
         errors: Floats,
         points: tuple[Point, ...],
     ) -> Floats:
         """At the solution all pulls cancel, so the area's own is minus the neighbour's and the prior's."""
-        cost = self.costs.get(border)
+        cost, shared = self.costs.get(border), self._shared(border, self.points[-border.shared_points :])
         variables = np.r_[shared, np.setdiff1d(cost.variables, shared)] if cost else shared
-        information, pull = np.linalg.inv(inverse.block(variables)).astype(float), np.zeros(len(variables))
+        information, pull = factor.schur_complement(variables), np.zeros(len(variables))
+        largest = information.diagonal().max()
         if cost:
             order = np.argsort(variables)
             places = order[np.searchsorted(variables[order], cost.variables)]
@@ -285,7 +292,7 @@ class _Round:
 
         # Points that are not sent are marginalised out.
         sent, rest = slice(len(shared)), slice(len(shared), None)
-        information = semidefinite(information)
+        information += _ROUNDING * largest * np.eye(len(variables))
         through = np.linalg.solve(
             information[rest, rest] + P.anchor_weight * np.eye(len(variables) - len(shared)),
             information[rest, sent],
