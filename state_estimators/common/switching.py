@@ -57,6 +57,7 @@ class SwitchWatch:
         self.muted: Bools = np.zeros(len(model.channel_names), bool)  # channels that say nothing of the state
         self.blank = self.muted  # voltages that read zero on a bus which is shown to be live
         self.reads_zero = self.muted
+        self.is_behind = False  # a neighbour has told of an open tie since the last update
         self.found_open: tuple[int, ...] = ()
         self.told = {link.neighbour: b"" for link in model.links}
 
@@ -106,10 +107,12 @@ class SwitchWatch:
         if ties != self._heard[neighbour] and len(ties) == len(self._ties[neighbour]):
             self._heard[neighbour], self._at_rest = ties, False
             self._their_status[self._ties[neighbour]] = np.frombuffer(ties, np.uint8)
+            self.is_behind = bool((self.conducting & (self._their_status >= TieStatus.FOUND_OPEN)).any())
 
     def update(self, phasors: Complexes, sigma: Floats, closed: Bools, doubted: Bools | None) -> list[Event]:
         """`doubted` marks the channels that the others contradict, if there are any."""
         self._forget_stale_word()
+        self.is_behind = False
         if sigma is not self._sigma:
             self._sigma, self._zero_level = sigma, ZERO_SIGMAS * sigma + DEAD_PU * self._is_voltage
         sizes = np.abs(phasors)

@@ -56,7 +56,7 @@ class _OpenFrame:
     dead: Bools
     unlit: Bools
     found_open: tuple[int, ...]
-    is_settled: bool  # the noise is known, and the neighbours have had the chance to tell of open ties
+    is_settled: bool  # the noise is known, and no tie line has since turned out to be open
     events: list[Event]
 
 
@@ -106,7 +106,7 @@ class Hybrid:
                 switches.dead,
                 switches.unlit,
                 switches.found_open + by_scada.found_open,
-                self._noise.is_known and (self._sighted is not None or not rows.model.links),
+                self._noise.is_known,
                 events,
             )
         )
@@ -118,6 +118,9 @@ class Hybrid:
         frame = self._open.popleft()
         fit = frame.fit
         sound = self._neighbours.listen(fit.frame, heard, len(self._open))
+        if self._switches.is_behind:
+            for behind in (frame, *self._open):
+                behind.is_settled = False
         joint = self._joiner.join(fit, sound, frame.seen, self._switches.reads_zero, frame.is_settled)
         grades = self._grader.grade(fit, joint, self._sight(frame, sound), frame.unlit, frame.is_settled)
         state = stepped(fit.state, joint.step)
@@ -211,7 +214,8 @@ class Hybrid:
     def _point(self, window: Window, fit: Fit) -> NewPoint | None:
         """None if the grid switched or swung, the PMUs are silent, or a conflict with a neighbour is new."""
         rows, learnt, relearn_frames = self._rows, self._horizon.newest, P.relearn_s * self._rows.model.rate
-        is_disputed = window.frames / 2 < self._joiner.conflict_frames < relearn_frames
+        joiner = self._joiner
+        is_disputed = window.frames / 2 < joiner.conflict_frames < relearn_frames and joiner.is_of_the_grid
         if window.frames != self._horizon.window or (is_disputed and len(learnt.points) >= P.fewest_points):
             return None
         is_blind = rows.channels.stop and not fit.present[rows.channels].any()

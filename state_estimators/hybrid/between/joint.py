@@ -43,12 +43,17 @@ class Joiner:
     def __init__(self, rows: Rows, neighbours: Neighbours, fast: FastLoop) -> None:
         self._rows, self._neighbours, self._fast = rows, neighbours, fast
         self.conflict_frames = 0
+        self.is_of_the_grid = True  # the conflict did not come with a round, for the next ones to settle
+        self._learnt = fast.learnt
         self._errors = np.zeros(rows.hard, complex)  # that each row would need, to explain the last conflict
         self._lasted = 0  # frames for which a conflict has been the same, and no run of outliers
 
     def join(
         self, fit: Fit, heard: Mapping[Border, Boundary], seen: Bools, reads_zero: Bools, is_settled: bool
     ) -> Joint:
+        if not self.conflict_frames:
+            self.is_of_the_grid = fit.model.learnt is self._learnt
+        self._learnt = fit.model.learnt
         if not heard:
             return Joint(fit.step, None, None)
         fusion = self._neighbours.fusion(fit.model, heard, seen)
@@ -87,7 +92,7 @@ class Joiner:
         by_row, culprit = self._blame(fit, fusion, whitened, reads_zero, len(names))
         is_evident = culprit is not None and not self.conflict_frames and by_tap < _AS_WELL * by_row
         if by_tap > _WHOLLY_EXPLAINED and not is_evident:
-            is_due = self.conflict_frames >= _LONG_PATIENCE
+            is_due = self.conflict_frames >= _LONG_PATIENCE and self.is_of_the_grid
             return Conflict(names, float(gaps.max()), True, None, moved_tap if is_due else None)
         return Conflict(names, float(gaps.max()), by_row > _EXPLAINED_SHARE, culprit, None)
 
