@@ -29,6 +29,7 @@ class Parameters:
     loop_flow_share: float = 0.3  # of the typical current: a light flow drifts with those around it
     switched_age_s: float = 30.0  # how much a switching ages the values that were read before it
     magnitude_drift_pu: float = 1e-3  # the same for a voltage
+    least_load_scale: float = 0.25  # in variance: a case that fits where it can be checked may not elsewhere
     declared_worth: float = 6.0  # degrees of freedom that a declared deviation counts for against the data
 
     # The fast loop

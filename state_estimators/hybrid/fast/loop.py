@@ -91,10 +91,7 @@ class FastLoop:
     def fit(self, frame: int, phasors: Complexes) -> Fit:
         rows = self._rows
         if self._switches.conducting is not self._conducting:
-            self._conducting = self._switches.conducting
-            self.rotation.divide(self._conducting)
-            self.soft.switched_at = frame
-            self.recalibrate(self.learnt)
+            self._switch(frame)
         if any_aside := any_of(self.aside):
             self._restart_if_lost(frame)
         readings, present, trusted = take_readings(
@@ -185,6 +182,15 @@ class FastLoop:
         wanted[rows.set_points] |= off_schedule < P.set_point_std_pu
         wanted[rows.level] = wanted[rows.loads].any()
         return np.where(wanted[:, None], self.soft.variance(np.arange(rows.count), fit.frame), np.inf)
+
+    def _switch(self, frame: int) -> None:
+        self._conducting, self.soft.switched_at = self._switches.conducting, frame
+        self.rotation.divide(self._conducting)
+        self.recalibrate(self.learnt)
+        # Steps are relative, so a voltage that has been dead could hardly grow again.
+        voltage, start = self.state.voltage, self._rows.start().voltage
+        turn = np.exp(1j * np.angle(np.vdot(start, voltage)))
+        self.state = State(np.where(np.abs(voltage) < 0.5, start * turn, voltage), self.state.extras)
 
     def _restart_if_lost(self, frame: int) -> None:
         """When most readings contradict the state, try them all again from the case's, ever more seldom."""

@@ -9,7 +9,7 @@ from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.model.state import State
 from state_estimators.protocol import Bools, Complexes, Floats, Ints
 
-TRANSFORMERS, BRANCHES, READINGS = range(3)  # in `Learnt.scales`
+TRANSFORMERS, BRANCHES, READINGS, LOADS = range(4)  # in `Learnt.scales`
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Learnt:
     error_variance: Floats
     rival: Ints  # the nearby error that each is most correlated with, or -1
     rival_correlation: Floats
-    scales: Floats  # (3,) how many times its declared variance each group has turned out to have
+    scales: Floats  # (4,) how many times its declared variance each group has turned out to have
     points: tuple[Point, ...]  # oldest first; the fast loop works from the newest
 
     offset: Complexes  # (hard rows,) their residuals at the newest point
@@ -54,7 +54,7 @@ class Learnt:
             error_variance=rows.declared_errors() ** 2,
             rival=np.full(rows.errors, -1),
             rival_correlation=np.zeros(rows.errors),
-            scales=np.ones(3),
+            scales=np.ones(4),
             points=(),
             offset=np.zeros(rows.hard, complex),
             fixed_variance=np.zeros(2 * rows.columns),

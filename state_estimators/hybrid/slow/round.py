@@ -18,7 +18,7 @@ from state_estimators.hybrid.model.equations import Circuit, Equations, both_ind
 from state_estimators.hybrid.model.rows import Rows
 from state_estimators.hybrid.model.soft_rows import robust_share
 from state_estimators.hybrid.parameters import PARAMETERS as P
-from state_estimators.hybrid.slow.learnt import BRANCHES, READINGS, TRANSFORMERS, Learnt, Point
+from state_estimators.hybrid.slow.learnt import BRANCHES, LOADS, READINGS, TRANSFORMERS, Learnt, Point
 from state_estimators.protocol import Complexes, Floats, Ints
 
 _ROUNDING = 1e-14  # of the largest information: keeps a difference of two such matrices semidefinite
@@ -87,7 +87,7 @@ class _Round:
 
         variance = inverse.diagonal[: rows.errors]
         scales = self._error_scales(errors, 1 - variance / prior_variance)
-        scales[READINGS] = self._readings_scale(whitened, np.sqrt(weights) * remaining, factor)
+        scales[READINGS:] = self._row_scales(whitened, np.sqrt(weights) * remaining, factor)
         fixed_variance, border_covariance = self._due_to_errors(factor, inverse)
         prior = _Cost(np.arange(rows.errors), 1 / prior_variance, prior_residual / prior_variance)
         told = {b.neighbour: self._reply(b, factor, prior, step, errors, points) for b in self.borders}
@@ -124,6 +124,7 @@ class _Round:
         residuals = np.array([self._residuals(point, errors) for point in self.points])
         # A load is no nearer to the case's than it has moved between the points, whatever the fixed errors.
         is_case = (equations.chosen >= rows.loads.start) & (equations.chosen < rows.injections.start)
+        is_load = is_case & (equations.chosen < rows.loads.stop)
         wander = (is_case * np.abs(residuals - residuals[-1]).max(axis=0) ** 2)[rows.hard :, None]
         for point, residual in zip(self.points, residuals.view(float), strict=True):
             circuit = Circuit.of(rows, errors, point.conducting)
@@ -133,6 +134,7 @@ class _Round:
             variance[rows.channels] *= (self.learnt.scales[READINGS] / np.abs(self.gains) ** 2)[:, None]
             # The case and SCADA err alike at every point, so the points share one weight.
             soft = variance[rows.hard :]
+            soft[is_load[rows.hard :]] *= self.learnt.scales[LOADS]
             soft += wander
             soft *= len(self.points) / robust_share(residual.reshape(-1, 2)[rows.hard :] / np.sqrt(soft))
             variance[: rows.hard] = widened(variance[: rows.hard], point.residual)
@@ -230,29 +232,26 @@ class _Round:
         is_sound = squares < P.faulty_sigmas**2 * np.maximum(scales[groups], 1)
         squares = np.where(is_sound, np.minimum(squares, P.tail_sigmas**2 * scales[groups]), 0.0)
         sums = [
-            np.bincount(groups, part, 3) + P.declared_worth for part in (squares, np.maximum(determined, 0))
+            np.bincount(groups, part, len(scales)) + P.declared_worth
+            for part in (squares, np.maximum(determined, 0))
         ]
         # The declared figure stands as far as chance explains the difference.
         log_scale, by_chance = np.log(sums[0] / sums[1]), 1.5 * np.sqrt(2 / sums[1])
         return np.exp(log_scale - np.clip(log_scale, -by_chance, by_chance)).astype(float)
 
-    def _readings_scale(self, whitened: sp.csr_array, sigmas: Floats, factor: SparseFactor) -> float:
-        """Real errors drift. Unless that counts as noise, the fit bends the fixed ones to follow it."""
-        rows, chosen = self.rows, self.equations.chosen
-        is_read = np.concatenate(
-            [
-                (np.isfinite(p.variance[chosen]) & (chosen < rows.channels.stop)[:, None]).ravel()
-                for p in self.points
-            ]
-        )
-        random, freedom = np.random.default_rng(self.points[-1].frame % 2**32), 0.0
-        for _ in range(_PROBES):
-            probe = is_read * random.choice((-1.0, 1.0), len(is_read))
-            pull = whitened.T @ probe
-            freedom += (is_read.sum() - pull @ factor.solve(pull)) / _PROBES
-        scale = self.learnt.scales[READINGS]
-        chi_square = scale * np.sum(sigmas[is_read] ** 2)
-        return max(1.0, float((chi_square + P.declared_worth) / (max(freedom, 0) + P.declared_worth)))
+    def _row_scales(self, whitened: sp.csr_array, sigmas: Floats, factor: SparseFactor) -> Floats:
+        """Of the readings and of the case's loads: their chi-square over its degrees of freedom."""
+        rows, chosen, count = self.rows, self.equations.chosen, len(self.points)
+        is_fitted = np.isfinite([point.variance[chosen] for point in self.points])
+        random, scales = np.random.default_rng(self.points[-1].frame % 2**32), []
+        for group, part, repeats in ((READINGS, rows.channels, 1), (LOADS, rows.loads, count)):
+            is_in = (is_fitted & ((chosen >= part.start) & (chosen < part.stop))[:, None]).ravel()
+            pulls = (whitened.T @ (is_in * random.choice((-1.0, 1.0), (_PROBES, len(is_in)))).T).T
+            freedom = is_in.sum() - np.mean([pull @ factor.solve(pull.copy()) for pull in pulls])
+            chi_square = self.learnt.scales[group] * np.sum(sigmas[is_in] ** 2)
+            scales.append((chi_square + P.declared_worth) / (max(freedom, 0) / repeats + P.declared_worth))
+        # Real errors drift. Unless that counts as noise, the fit bends the fixed ones to follow it.
+        return np.maximum(scales, (1.0, P.least_load_scale))
 
     def _due_to_errors(self, factor: SparseFactor, inverse: _Inverse) -> tuple[Floats, dict[str, Floats]]:
         """The newest point's covariance, less what it would be if the fixed errors were known."""
