@@ -239,6 +239,11 @@ class Hybrid:
             fast.state = state
             return
         ratio, shift = state.voltage / frame.handed_on.voltage, state.extras - frame.handed_on.extras
+        if self._open:
+            # What their own readings fix, later frames have solved afresh: a correction would only echo.
+            is_loose = frame.fit.model.state_variance > (P.linear_range_pu / 2) ** 2
+            ratio = np.where(~frame.seen | is_loose[1 : 2 * len(ratio) : 2], ratio, 1)
+            shift *= is_loose[2 * len(ratio) :]
         for later in self._open:
             later.handed_on = State(later.handed_on.voltage * ratio, later.handed_on.extras + shift)
         fast.state = State(fast.state.voltage * ratio, fast.state.extras + shift) if self._open else state
