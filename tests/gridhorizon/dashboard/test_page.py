@@ -213,6 +213,7 @@ def test_interchange_and_angle_differences(page, areas, dashboard):
 
 def test_alarms_come_worst_first_and_outlast_their_area(page, areas, dashboard):
     page.goto(dashboard.url)
+    expect(page.locator("#verdict")).to_contain_text("no faults")
     expect(page.locator("#alarm-count")).to_have_text("None")
     assert page.evaluate(COUNT_PIXELS, "--bad") == 0
     tie = AlarmNote("overload", "2-3", 0, 100, 130, 2)
@@ -332,7 +333,7 @@ def test_hostile_text_stale_data_and_the_keyboard(page, areas, dashboard):
         page.keyboard.press(key)
         if "bus=14" not in page.url:
             break
-    expect(page.locator("#bus-title")).not_to_contain_text("Bus 14")
+    expect(page.locator("#detail-title")).not_to_contain_text("Bus 14")
     enter(page, "Find", "14")
 
     # Both are live, but of different frames, so their angles cannot be compared.
