@@ -58,7 +58,7 @@ class Grader:
         """Further deviations of each voltage, which degrade it."""
         rows = self._rows
         doubts: list[NDArray[np.floating]] = []
-        move = largest(joint.step, 2 * rows.columns)
+        move = largest(joint.step, 2 * rows.own)
         if joint.conflict:
             doubts.append(joint.conflict.size_pu / P.tail_sigmas * (joint.conflict.may_be_ours | ~sight.own))
         if any_of(unlit):
