@@ -119,6 +119,8 @@ def measure(grid, options):
     memory = "--calibration" if is_hybrid else "--checkpoint"
     flags = {name: ["-m", options.method, memory, folder / f"{name}.memory"] for name in names}
     for name in names:
+        for table in options.also:
+            flags[name] += [f"--{table}", folder / f"{name}-{table}.{options.format}"]
         grid.start_area(name, *flags[name])
     for name in names:
         grid.wait_for_event(name, "started")
@@ -157,6 +159,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--method", default="hybrid")
     parser.add_argument("--format", default="parquet", choices=["parquet", "csv"])
+    parser.add_argument("--also", nargs="+", default=[], choices=["flows", "record"], help="further outputs")
     parser.add_argument("--restart", action="store_true", help="also kill, restart and freeze the last area")
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does before it loads NumPy
