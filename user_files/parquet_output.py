@@ -75,7 +75,9 @@ class RowGroup:
 
         blocks, self._blocks, self.row_count = self._blocks, [], 0
         if not blocks:
-            return self.schema.empty_table()
+            return pyarrow.Table.from_arrays(
+                [pyarrow.nulls(0, kind) for kind in self.schema.types], schema=self.schema
+            )
         formats = list(self.formats.values())
         arrays: list[Any] = []
         for pieces in zip(*blocks, strict=True):
@@ -99,34 +101,46 @@ class RowGroup:
         )
 
 
+# Arrays are made from buffers: `pyarrow.array` is slow over 100,000 columns, and imports all of pandas.
+
+
 def _texts(pieces: Sequence[Any]) -> Any:
     import pyarrow
 
     if not isinstance(pieces[0], Words):
-        return pyarrow.array(np.concatenate(pieces), pyarrow.string()).dictionary_encode()
+        pieces = [Words.of(np.concatenate(pieces))]
     chunks = []
     for _, alike in groupby(pieces, lambda piece: id(piece.words)):
         run = list(alike)
         codes = np.concatenate([piece.codes for piece in run], dtype=np.int32)
+        words = [word.encode() for word in run[0].words]
+        starts = np.cumsum([0, *map(len, words)], dtype=np.int32)
         chunks.append(
-            pyarrow.DictionaryArray.from_arrays(codes, pyarrow.array(run[0].words, pyarrow.string()))
+            pyarrow.DictionaryArray.from_arrays(
+                _array(pyarrow.int32(), len(codes), None, codes),
+                _array(pyarrow.string(), len(words), None, starts, b"".join(words)),
+            )
         )
     return pyarrow.chunked_array(chunks)
 
 
 def _numbers(values: NDArray[Any], kind: str) -> list[Any]:
-    """Straight from buffers, since a recording may have 100,000 columns."""
     import pyarrow
 
-    columns = np.ascontiguousarray(np.atleast_2d(values.T), np.int64 if kind == WHOLE else float)
+    rows, cells = len(values), np.ascontiguousarray(values.T, np.int64 if kind == WHOLE else float).ravel()
     if kind not in (WHOLE, EXACT):
-        _round(columns, kind)
-    present = np.packbits(columns == columns, axis=1, bitorder="little")
-    arrow_type, wrap = pyarrow.from_numpy_dtype(columns.dtype), pyarrow.py_buffer
-    return [
-        pyarrow.Array.from_buffers(arrow_type, len(column), [wrap(bits), wrap(column)])
-        for bits, column in zip(present, columns, strict=True)
-    ]
+        _round(cells, kind)
+    present = np.packbits(cells == cells, bitorder="little")
+    whole = _array(pyarrow.from_numpy_dtype(cells.dtype), len(cells), present, cells)
+    return [whole.slice(start, rows) for start in range(0, len(cells), rows)]
+
+
+def _array(kind: Any, length: int, *buffers: Any) -> Any:
+    import pyarrow
+
+    return pyarrow.Array.from_buffers(
+        kind, length, [b if b is None else pyarrow.py_buffer(b) for b in buffers]
+    )
 
 
 def _round(values: NDArray[np.float64], kind: str) -> None:

@@ -106,9 +106,8 @@ class ParquetParts:
         self._sizes = {part: part.stat().st_size for part in parts}
         self._numbers = count(1 + int(parts[-1].stem.removeprefix("part-")) if parts else 0)
         self._schema = self._group.schema
-        no_rows = self._schema.empty_table()  # also makes pyarrow finish its imports before frames come
         if not parts:
-            self._save(no_rows)  # what a header is to CSV
+            self._save(self._group.take())  # what a header is to CSV
             return
         with refusing_damage(parts[-1]):
             theirs = pyarrow.parquet.read_schema(parts[-1])
