@@ -29,7 +29,7 @@ from state_estimators.methods import METHODS
 from state_estimators.protocol import Options
 from topology.loading import load_system
 
-CASES = ["case1354pegase:1", "case2869pegase:1", "case9241pegase:1", "case_ACTIVSg25k:4", "case_ACTIVSg70k:8"]
+CASES = ["case1354pegase:1", "case2869pegase:1", "case9241pegase:1", "case_ACTIVSg25k:4"]
 HEADER = [
     *("Buses", "Areas", "PMUs", "init s", "check s", "Start s"),
     *("Median ms", "Mean ms", "us a bus", "Slow loop ms", "Peak MB", "kB an area"),
