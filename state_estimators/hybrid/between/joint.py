@@ -69,7 +69,11 @@ class Joiner:
                 else:  # a row that the border hardly feels explains anything, by an absurd error
                     conflict = replace(conflict, culprit=None)
             if _disagree(fit, fusion, fusion.whitener @ innovation):
-                fusion = fusion.widened(innovation)
+                fusion = fusion.widened(innovation, np.arange(len(innovation)) < fusion.checked)
+            whitened = fusion.whitener @ innovation
+        if fusion.checked < len(whitened) and whitened.dot(whitened) > P.gate + 2 * len(whitened):
+            # A neighbour's case must not pull against a phasor, any more than our own.
+            fusion = fusion.widened(innovation, fusion.is_soft)
             whitened = fusion.whitener @ innovation
         self.conflict_frames = self.conflict_frames + 1 if conflict and is_settled else 0
         return Joint(step + fusion.gain.dot(whitened), fusion, conflict)

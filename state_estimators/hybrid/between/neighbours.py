@@ -49,6 +49,7 @@ class Fusion:
 
     order: Ints  # among the heard neighbours' variables, laid end to end
     checked: int
+    is_soft: Bools  # in that order: the sender has it from the case or from SCADA
     columns: Ints  # of their voltages, laid end to end
     covariance: Floats  # of the innovation
     by_border: Floats
@@ -56,17 +57,19 @@ class Fusion:
     gain: Floats  # (variables, heard variables) on the whitened innovation
 
     @staticmethod
-    def of(order: Ints, checked: int, columns: Ints, covariance: Floats, by_border: Floats) -> "Fusion":
+    def of(
+        order: Ints, checked: int, is_soft: Bools, columns: Ints, covariance: Floats, by_border: Floats
+    ) -> "Fusion":
         root = np.linalg.cholesky(covariance)
         whitener = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-        return Fusion(order, checked, columns, covariance, by_border, whitener, by_border @ whitener.T)
-
-    def widened(self, innovation: Floats) -> "Fusion":
-        """Each voltage that both sides see is trusted no better than they agree."""
-        extra = np.where(np.arange(len(innovation)) < self.checked, innovation**2, 0)
-        return Fusion.of(
-            self.order, self.checked, self.columns, self.covariance + np.diag(extra), self.by_border
+        return Fusion(
+            order, checked, is_soft, columns, covariance, by_border, whitener, by_border @ whitener.T
         )
+
+    def widened(self, innovation: Floats, doubted: Bools) -> "Fusion":
+        """These variables are trusted no better than they agree with ours."""
+        covariance = self.covariance + np.diag(doubted * innovation**2)
+        return Fusion.of(self.order, self.checked, self.is_soft, self.columns, covariance, self.by_border)
 
     def innovation(self, state: State, step: Floats, heard: Mapping[Border, Boundary]) -> Floats:
         """The neighbours' log voltages less ours, in `order`."""
@@ -216,7 +219,9 @@ class Neighbours:
         if self._fusion is None or self._fusion[0] != key:
             # What our rows say of several neighbours' voltages at once can be tested too, if all are hard.
             seen = seen | (not model.has_soft_rows)
-            both_see = np.repeat(np.concatenate([self.notes[b].seen & seen[b.columns] for b in heard]), 2)
+            columns = np.concatenate([border.columns for border in heard])
+            they_see = np.repeat(np.concatenate([self.notes[border].seen for border in heard]), 2)
+            both_see = they_see & np.repeat(seen[columns], 2)
             order = np.argsort(~both_see, kind="stable")
             places = np.concatenate([self._places[border] for border in heard])[order]
             ours = model.learnt.border_covariance
@@ -225,8 +230,10 @@ class Neighbours:
             covariance = by_border[self.variables[places]] + theirs[np.ix_(order, order)]
             covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10
             covariance[np.diag_indices_from(covariance)] += P.finest_pu**2
-            columns = np.concatenate([border.columns for border in heard])
-            self._fusion = key, Fusion.of(order, int(both_see.sum()), columns, covariance, by_border)
+            self._fusion = (
+                key,
+                Fusion.of(order, int(both_see.sum()), ~they_see[order], columns, covariance, by_border),
+            )
         return self._fusion[1]
 
     def _draft(

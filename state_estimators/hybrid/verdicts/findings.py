@@ -24,6 +24,10 @@ class Findings:
         self._in_mismatch: set[int] = set()  # named channels that were put down to their branch
         self._corrections: tuple[BadDatum, ...] = ()
         self._class_scale = 1.0
+        branch = rows.model.channel_branch
+        self._has_partner = (branch >= 0) & (
+            np.bincount(branch[branch >= 0], minlength=rows.branches + 2)[branch] > 1
+        )
         self.events: list[Event] = []
         self.is_busy = False
 
@@ -33,7 +37,13 @@ class Findings:
 
     def doubted(self) -> Bools | None:
         """The channels that have been contradicted for longer than an outlier is, if any row is left out."""
-        return self.aside_frames[self._rows.channels] >= _DOUBTED_FRAMES if self.is_busy else None
+        if not self.is_busy:
+            return None
+        rows, model, doubted = self._rows, self._rows.model, self.aside_frames >= _DOUBTED_FRAMES
+        # A line's two currents bear each other out, so if it is open the blame falls on a voltage or a clock.
+        at_pmu = doubted[rows.clocks].copy()
+        at_pmu[model.channel_pmu[doubted[rows.channels] & model.is_voltage]] = True
+        return np.logical_or(doubted[rows.channels], at_pmu[model.channel_pmu] & self._has_partner)
 
     def review(self, fit: Fit, joint: Joint, residual: Complexes, blank: Bools) -> tuple[BadDatum, ...]:
         """`residual` is the hard rows' at the joint solution: for one that is left out, its whole error."""
