@@ -73,7 +73,8 @@ class Joiner:
             whitened = fusion.whitener @ innovation
         if fusion.checked < len(whitened) and whitened.dot(whitened) > P.gate + 2 * len(whitened):
             # A neighbour's case must not pull against a phasor, any more than our own.
-            fusion = fusion.widened(innovation, fusion.is_soft)
+            is_absurd = fusion.is_soft & (np.abs(innovation) > P.unobservable_pu)
+            fusion = fusion.widened(innovation, is_absurd) if is_absurd.any() else fusion
             whitened = fusion.whitener @ innovation
         self.conflict_frames = self.conflict_frames + 1 if conflict and is_settled else 0
         return Joint(step + fusion.gain.dot(whitened), fusion, conflict)

@@ -21,6 +21,7 @@ class Findings:
         self.aside_frames, self._faulty_frames = np.zeros((2, rows.hard), np.int64)
         self._named = np.zeros(rows.hard, bool)  # left out, and announced
         self._corrected = np.zeros(rows.channels.stop, bool)  # beyond their class, but used with their gain
+        self._was_beyond = self._corrected  # their class, in the last round
         self._in_mismatch: set[int] = set()  # named channels that were put down to their branch
         self._corrections: tuple[BadDatum, ...] = ()
         self._class_scale = 1.0
@@ -99,7 +100,10 @@ class Findings:
         declared = self._class_scale * np.maximum(rows.nameplate.transformer_share, P.least_class_share)
         std = np.sqrt(learnt.error_variance[: 2 * len(gains)].reshape(-1, 2).max(axis=1))
         sigmas = np.abs(gains - 1) / np.maximum(declared, std)
-        corrected = sigmas > P.faulty_sigmas * np.where(self._corrected, 0.5, 1)
+        # Between areas one fault is smeared at first, so a moderate one must show in two rounds.
+        is_confirmed = self._was_beyond | (np.abs(gains - 1) > P.gross_share) | (not rows.model.links)
+        self._was_beyond = sigmas > P.faulty_sigmas * np.where(self._corrected, 0.5, 1)
+        corrected = self._was_beyond & is_confirmed
         for channel in np.flatnonzero(corrected != self._corrected).tolist():
             name = rows.model.channel_names[channel]
             if corrected[channel]:
