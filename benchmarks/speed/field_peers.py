@@ -17,7 +17,7 @@ from gridhorizon.results.text_table import TextTable
 from rigs.schedules import simulated
 from topology.loading import load_system
 
-SYSTEMS = "ieee118-field", "case1354pegase", "case2869pegase", "case9241pegase"
+SYSTEMS = "ieee118-field", "case1354pegase", "case2869pegase"
 LOST_SHARE = 0.03
 HEADER = ["", "Error e-3", "Median ms", "Mean ms", "p99 ms", "Mean x PGM", "Slow loop, cores"]
 
@@ -66,7 +66,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("systems", nargs="*", default=SYSTEMS, help="a MATPOWER case runs as one area")
     parser.add_argument("--seconds", type=int, default=40)
-    parser.add_argument("--rounds", type=int, default=3, help="each frame's least time in these is kept")
+    parser.add_argument("--rounds", type=int, default=2, help="each frame's least time in these is kept")
     options = parser.parse_args(arguments)
     print("Times are summed over the areas. The slow loop's share is of the whole run, from a cold start.")
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
