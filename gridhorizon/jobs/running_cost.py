@@ -7,7 +7,7 @@ from state_estimators.methods import Method
 from topology.system import Area, System
 
 _MOST_BUSES = {"fused": MOST_FUSED_BUSES, **dict.fromkeys(("mpmhe", "pmhe"), MOST_DENSE_UNKNOWNS // 3)}
-_CSV_ROW_BYTES, _PARQUET_ROW_BYTES = 66, 7
+_CSV_ROW_BYTES, _PARQUET_ROW_BYTES = 65, 6.9
 BUSY_CORE = 0.7  # beyond this share, a backlog is slow to clear
 
 
@@ -34,7 +34,8 @@ def _cost(area: Area, method: str, rate: int) -> AreaCost:
     buses = area.grid.bus_count  # with the far ends of its tie lines
     core_share = memory_mb = None
     if method == "hybrid":
-        core_share, memory_mb = rate * (1.5e-3 + 1.2e-6 * buses), 200 + 0.1 * buses
+        bus_s = 2.1e-6 if area.borders else 0.9e-6
+        core_share, memory_mb = rate * (2.7e-3 + bus_s * buses), 230 + 0.14 * buses
     elif method in _MOST_BUSES:
         core_share, memory_mb = rate * (1.5e-3 + 2.2e-3 * (buses / 125) ** 2.4), 105 + 7e-4 * buses**2
     giga_rows = area.own_count * rate * 86_400 / 1e9

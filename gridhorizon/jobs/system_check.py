@@ -97,6 +97,8 @@ def _costs(costs: Sequence[AreaCost]) -> Iterator[str]:
             if cost in shown
         ),
     )
+    if method == "hybrid":
+        yield "The slow loop of a large area takes up to half a core more, at low priority."
     cure = "Divide them." if method == "hybrid" else "Choose method hybrid, or divide them."
     if refused := [cost.area for cost in costs if cost.is_too_large]:
         yield f"TOO LARGE for {method}, which will refuse them: areas {listing(refused)}. {cure}"
