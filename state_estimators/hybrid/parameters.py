@@ -68,6 +68,7 @@ class Parameters:
     widest_gain: float = 20.0  # or its inverse; a channel that is further off is dead or garbage
     tail_sigmas: float = 3.0  # from here on a residual widens its own deviation
     lasting_s: float = 0.3  # before a fault is named
+    confirming_rounds: int = 4  # the same for a gain that areas learn together
     relearn_s: float = 10.0  # before a channel that stays wrong has its gain learnt afresh
 
     # The slow loop

@@ -86,7 +86,12 @@ class SpikeWatch:
         could_show = units * largest[pmu] > _NOISE_SIGMAS * noise.sigma
         is_moving = moves > _STILL_SHARE * largest[pmu]
         is_still = np.isfinite(moves) & ~is_moving & could_show
-        is_alone = (np.bincount(pmu, is_moving, pmus) == 1) & (np.bincount(pmu, is_still, pmus) > 0)
+        has_witness = np.bincount(pmu, is_still, pmus) > 0
+        # Where a PMU's currents are too light to show it, the other PMUs' voltages bear witness.
+        voltages = rows.model.is_voltage & np.isfinite(moves)
+        if np.count_nonzero(voltages) > 2:
+            has_witness[pmu[voltages & (np.sort(moves[voltages])[-2] < _STILL_SHARE * moves)]] = True
+        is_alone = (np.bincount(pmu, is_moving, pmus) == 1) & has_witness
         channels = np.flatnonzero(jumped & is_moving & is_alone[pmu])
         self._last[channels] = expected[channels]
         sigmas = jumps[channels] / noise.sigma[channels]

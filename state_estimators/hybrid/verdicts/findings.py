@@ -21,7 +21,7 @@ class Findings:
         self.aside_frames, self._faulty_frames = np.zeros((2, rows.hard), np.int64)
         self._named = np.zeros(rows.hard, bool)  # left out, and announced
         self._corrected = np.zeros(rows.channels.stop, bool)  # beyond their class, but used with their gain
-        self._was_beyond = self._corrected  # their class, in the last round
+        self._rounds_beyond = np.zeros(rows.channels.stop, np.int64)
         self._in_mismatch: set[int] = set()  # named channels that were put down to their branch
         self._corrections: tuple[BadDatum, ...] = ()
         self._class_scale = 1.0
@@ -70,8 +70,9 @@ class Findings:
         is_faulty[rows.channels] |= blank
         self._faulty_frames = np.where(is_faulty | ~fit.present, self._faulty_frames + is_faulty, 0)
         # Until the slow loop has had its say, a fault may only be an error that is larger than declared.
-        is_judged = len(fit.model.learnt.points) > 1
-        named = ((self._faulty_frames >= self._lasting) & is_judged) | (self._named & fast.aside)
+        if len(fit.model.learnt.points) < (P.fewest_points if rows.model.links else 2):
+            np.minimum(self._faulty_frames, 1, out=self._faulty_frames)
+        named = (self._faulty_frames >= self._lasting) | (self._named & fast.aside)
         for row in np.flatnonzero(named != self._named).tolist():
             self._announce(row, fit, residual, blank) if named[row] else self._absolve(row)
         self._faulty_frames[rows.taps][named[rows.taps]] = 0  # a tap that has been named is right again
@@ -100,10 +101,11 @@ class Findings:
         declared = self._class_scale * np.maximum(rows.nameplate.transformer_share, P.least_class_share)
         std = np.sqrt(learnt.error_variance[: 2 * len(gains)].reshape(-1, 2).max(axis=1))
         sigmas = np.abs(gains - 1) / np.maximum(declared, std)
-        # Between areas one fault is smeared at first, so a moderate one must show in two rounds.
-        is_confirmed = self._was_beyond | (np.abs(gains - 1) > P.gross_share) | (not rows.model.links)
-        self._was_beyond = sigmas > P.faulty_sigmas * np.where(self._corrected, 0.5, 1)
-        corrected = self._was_beyond & is_confirmed
+        # Between areas one fault is smeared at first, so a moderate one must last some rounds.
+        is_beyond = sigmas > P.faulty_sigmas * np.where(self._corrected, 0.5, 1)
+        self._rounds_beyond = (self._rounds_beyond + 1) * is_beyond
+        is_plain = self._corrected | (np.abs(gains - 1) > P.gross_share) | (not rows.model.links)
+        corrected = is_beyond & (is_plain | (self._rounds_beyond >= P.confirming_rounds))
         for channel in np.flatnonzero(corrected != self._corrected).tolist():
             name = rows.model.channel_names[channel]
             if corrected[channel]:
