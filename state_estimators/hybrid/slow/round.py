@@ -260,9 +260,11 @@ class _Round:
         variance = np.maximum(inverse.diagonal[first : first + columns] - alone.diagonal[:columns], 0)
         # A bus that is dead at this point may be live in the next frame.
         is_lost = np.repeat(alone.diagonal[:columns:2] > P.unobservable_pu**2, 2)
-        variance[is_lost] = np.maximum(self.learnt.fixed_variance[is_lost], np.median(variance))
+        usual = 0.0 if is_lost.all() else np.median(variance[~is_lost])
+        variance[is_lost] = np.maximum(self.learnt.fixed_variance[is_lost], usual)
         return variance, {
             b.neighbour: semidefinite(inverse.block(first + b.variables) - alone.block(b.variables))
+            + np.diag((variance * is_lost)[b.variables])
             for b in self.borders
         }
 

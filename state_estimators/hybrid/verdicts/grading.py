@@ -67,6 +67,12 @@ class Grader:
             read = (fit.present & fit.model.used)[rows.channels]
             is_held = sight.own & ~self._fast.coverage.touched(read, fit.model.circuit.conducting)
             doubts.append((is_held & ~self._fast.given) * (P.finest_pu + fit.bridged_frames * move))
+        if move > P.linear_range_pu / 2:
+            # Phasors had settled these, so only a linear step from far away can have moved them so.
+            moves = np.abs(joint.step[: 2 * rows.columns].view(complex))
+            std = np.sqrt(fit.model.state_variance[: 2 * rows.columns].reshape(-1, 2).sum(axis=1))
+            is_dragged = sight.own & (moves > P.linear_range_pu / 2) & (moves > P.leeway_sigmas * std)
+            doubts.append(is_dragged * moves)
         if move > P.linear_range_pu:
             left_out = move**2  # by one linear step
             doubts.append((~sight.own & (left_out**2 > grades.variance.min(axis=1))) * left_out)
