@@ -65,6 +65,7 @@ class Grader:
             doubts.append(unlit * 1.0)  # dead, or a PMU that sends zeros: nothing tells which
         if fit.bridged_frames:
             read = (fit.present & fit.model.used)[rows.channels]
+            read &= any_of(read & rows.model.is_voltage)  # currents alone say little of the angle
             is_held = sight.own & ~self._fast.coverage.touched(read, fit.model.circuit.conducting)
             doubts.append((is_held & ~self._fast.given) * (P.finest_pu + fit.bridged_frames * move))
         if move > P.linear_range_pu / 2:
