@@ -115,6 +115,8 @@ def _thinned(
                 ~np.isin(frames, theirs) & (frames > theirs[0]) & (frames < SlowMessage.newest_frame(message))
             )
             loss[passed_over[:-1]] /= 4
+            if (shared := np.isin(frames[:-1], theirs)).sum() == 1:  # as after the neighbour's restart
+                loss[shared] *= 16
         loss[age[:-1] > oldest] = 0
         del kept[int(np.argmin(loss))]
     return tuple(kept)
