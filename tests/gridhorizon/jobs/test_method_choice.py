@@ -35,7 +35,7 @@ def test_the_python_api_takes_the_files_method(tmp_path):
     assert not np.allclose(by_file, fused)
 
 
-@pytest.mark.parametrize(("name", "cure"), [("fsued", "Did you mean 'fused'"), ("mine.py:Mine", "--method")])
+@pytest.mark.parametrize(("name", "cure"), [("fsued", "Did you mean 'fused'"), ("mine.py:Mine", "`method`")])
 def test_a_file_names_only_one_of_our_methods(tmp_path, name, cure):
     path = load(tmp_path, "# top", f'method = "{name}"').path
     with pytest.raises(InputError, match=f"line 4: there is no method .*{cure}"):

@@ -46,5 +46,5 @@ def test_ieee14_has_the_papers_meters():
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pypower.case300", None)
-    with pytest.raises(InputError, match=r"gridhorizon\[cases\]"):
+    with pytest.raises(InputError, match="pip install pypower"):
         packaged_case("ieee300")
