@@ -3,7 +3,6 @@
 from benchmarks.speed import commands, field_peers, scaling, side_by_side
 
 field_peers.main([])
-side_by_side.main([])
-side_by_side.main(["ieee118", "--numpy"])
+side_by_side.main(["ieee118", "--rounds", "3"])
 scaling.main([])
 commands.main([])
