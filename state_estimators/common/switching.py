@@ -24,6 +24,7 @@ from state_estimators.protocol import (
 
 ZERO_SIGMAS = 4.0  # noise alone reads more once in 3,000 frames
 STOPPED_LEVELS = 3.0  # times that, from which noise alone never brings a current down to it
+LIGHT_DROP_PU = 1e-3  # a current that drops less on the median branch may vanish in a PMU's rounding
 DEAD_PU = 0.05  # induction from lines nearby keeps a dead bus below this
 LASTING_S = 0.2  # before a finding is announced
 RECLOSING_FRAMES = 3  # of current, so that a spike recloses nothing
@@ -82,6 +83,8 @@ class SwitchWatch:
             plate = model.nameplate
             self._generates[: model.own_count] = (plate.generation != 0) | np.isfinite(plate.set_point)
 
+        admittances = np.abs(model.branch_admittance[:, 0, 1])
+        self._light_level = LIGHT_DROP_PU * float(np.median(admittances)) if branches else 0.0
         self._sigma: Floats | None = None
         self._zero_level = np.zeros(len(self._column))
         self._recent: deque[Floats] = deque(maxlen=self._stale_frames + 3)  # the channels' sizes
@@ -137,9 +140,10 @@ class SwitchWatch:
         The longer ago, the larger it must have been: a light one may simply have wandered down.
         """
         rows, flowed = np.flatnonzero(channels), np.zeros_like(channels)
-        levels = np.array([sizes[rows] for sizes in reversed(self._recent)]) / self._zero_level[rows]
+        least = np.maximum(STOPPED_LEVELS * self._zero_level[rows], self._light_level)
+        levels = np.array([sizes[rows] for sizes in reversed(self._recent)]) / least
         pairs = np.minimum(levels[1:-1], levels[2:])
-        flowed[rows] = (pairs > STOPPED_LEVELS * (1 + np.arange(len(pairs)))[:, None] ** 2).any(axis=0)
+        flowed[rows] = (pairs > (1 + np.arange(len(pairs)))[:, None] ** 2).any(axis=0)
         return flowed
 
     def _forget_stale_word(self) -> None:

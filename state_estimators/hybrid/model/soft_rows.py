@@ -68,6 +68,9 @@ class SoftRows:
         beside_unseen = ~seen
         beside_unseen[ends[~seen[ends].all(axis=1)]] = True
         wanted[rows.loads] &= beside_unseen[: rows.own] | all_loads
+        wanted[rows.loads] &= (
+            np.bincount(ends.ravel(), minlength=rows.own)[: rows.own] > 0
+        )  # nothing feeds it
         wanted[rows.set_points] &= ~seen[: rows.own]
         wanted[rows.loads.start : rows.flows.start] &= np.tile(live[: rows.own], 4)
         wanted[rows.flows] &= np.repeat(conducting, 2)
