@@ -17,6 +17,7 @@ from state_estimators.hybrid.parameters import PARAMETERS as P
 from state_estimators.protocol import BadDatum, Bools, Complexes, Floats, Ints
 
 _NOISE_SIGMAS = (2 * P.gate) ** 0.5  # of the difference between two readings
+_STEPPING_PMUS = 2  # that jump with several channels each
 _STILL_SHARE = 0.1  # of the jump, that the PMU's other channels may move
 
 
@@ -92,6 +93,8 @@ class SpikeWatch:
         if np.count_nonzero(voltages) > 2:
             has_witness[pmu[voltages & (np.sort(moves[voltages])[-2] < _STILL_SHARE * moves)]] = True
         is_alone = (np.bincount(pmu, is_moving, pmus) == 1) & has_witness
+        # When the grid steps, the current to a load that changed may well move alone at its PMU.
+        is_alone &= np.count_nonzero(np.bincount(pmu, is_moving & jumped, pmus) > 1) < _STEPPING_PMUS
         channels = np.flatnonzero(jumped & is_moving & is_alone[pmu])
         self._last[channels] = expected[channels]
         sigmas = jumps[channels] / noise.sigma[channels]
