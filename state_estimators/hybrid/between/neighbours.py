@@ -133,6 +133,11 @@ class Neighbours:
         hops = 0
         if not any_of(seen):
             hops = 1 + min([NO_PMU_NEAR - 1, *(notes.hops for _, notes in self.recent(fit.frame))])
+        if relays and not hops:  # after a step of the grid, the last frame's word no longer holds
+            moves = (
+                np.abs(fit.state.voltage / fit.predicted.voltage - 1) - fit.model.leeway[: 2 * len(seen) : 2]
+            )
+            relays = bool(moves[seen].max() < P.linear_step_pu)
         # With no PMU, only what comes from nearer to one is relayed: else a rumour could confirm itself.
         sources = {b: self.notes[b] for b in self._last if relays and (not hops or self.notes[b].hops < hops)}
         key = fit.model, hops, self._horizon.wanted_period, sources
