@@ -37,6 +37,7 @@ class SpikeWatch:
         self._shares = np.where(rows.model.is_voltage, *P.lone_jump_shares)
         self._last: Complexes = np.full(rows.channels.stop, np.nan, complex)
         self._held_back = _NONE
+        self._has_strayed = np.zeros(rows.channels.stop, bool)  # truly, after it was held back
 
     def find(self, phasors: Complexes, noise: WhiteNoise, turn: Floats, trusted: Bools) -> Spikes:
         """`turn` is each bus's usual one, in radians, and `trusted` runs over the hard rows."""
@@ -75,6 +76,7 @@ class SpikeWatch:
         """`again` are the channels that were held back a frame ago."""
         jumps, sizes = np.abs(phasors - expected), np.abs(expected)
         beyond_noise = jumps - _NOISE_SIGMAS * noise.sigma
+        self._has_strayed[again] |= jumped[again]
         jumped[again] = False
         rows, pmu, pmus = self._rows, self._rows.model.channel_pmu, len(self._rows.model.pmu_column)
         # A voltage takes its currents along in proportion. A current moves the rest through an impedance.
@@ -91,7 +93,8 @@ class SpikeWatch:
         # Where a PMU's currents are too light to show it, the other PMUs' voltages bear witness.
         voltages = rows.model.is_voltage & np.isfinite(moves)
         if np.count_nonzero(voltages) > 2:
-            has_witness[pmu[voltages & (np.sort(moves[voltages])[-2] < _STILL_SHARE * moves)]] = True
+            stands_out = voltages & (np.sort(moves[voltages])[-2] < _STILL_SHARE * moves)
+            has_witness[pmu[stands_out & ~self._has_strayed]] = True  # that may be an unknown island
         is_alone = (np.bincount(pmu, is_moving, pmus) == 1) & has_witness
         # When the grid steps, the current to a load that changed may well move alone at its PMU.
         is_alone &= np.count_nonzero(np.bincount(pmu, is_moving & jumped, pmus) > 1) < _STEPPING_PMUS
